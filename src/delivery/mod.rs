@@ -1,0 +1,1 @@
+//! Bounded queues from one producer to many subscribers.

@@ -1,0 +1,1 @@
+//! HTTP host actors.

@@ -1,0 +1,1 @@
+//! Rate limits that actors can share, and backoff.

@@ -1,0 +1,1 @@
+//! The dialer: DNS, TCP, proxies and TLS.

@@ -1,0 +1,1 @@
+//! A scripted venue for tests.

@@ -1,0 +1,13 @@
+//! Tests through the public API: one folder per module, one file per behaviour.
+
+mod http;
+mod layers;
+mod limit;
+mod manager;
+#[cfg(feature = "nats")]
+mod nats;
+mod net;
+mod promises;
+mod testkit;
+mod time;
+mod ws;
