@@ -8,6 +8,7 @@ mod manager;
 mod nats;
 mod net;
 mod promises;
+mod support;
 mod testkit;
 mod time;
 mod ws;
