@@ -1,1 +1,27 @@
 //! Rate limits that actors can share, and backoff.
+//!
+//! A [`Budget`] is a set of [`Limit`]s. It exchanges a [`Cost`] for a [`Grant`], at once or after
+//! a wait, and the grant is spent at the moment of the write.
+
+mod acquire;
+mod backoff;
+mod budget;
+mod clock;
+mod cost;
+mod grant;
+mod ledger;
+mod meter;
+mod queue;
+mod rule;
+mod status;
+
+pub use acquire::Acquire;
+pub use backoff::Backoff;
+pub(crate) use backoff::retry_after;
+pub use budget::Budget;
+pub use clock::WallClock;
+pub(crate) use clock::{after, system_time};
+pub use cost::{Cost, CostError, Priority};
+pub use grant::{Estimate, Grant};
+pub use rule::Limit;
+pub use status::{BudgetStatus, LimitStatus};

@@ -1,0 +1,159 @@
+//! Everything that a budget has counted, and whether it is paused. It knows nothing of waiters.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{Cost, Limit, LimitStatus, Priority, after, cost::Key, meter::Meter};
+
+/// Something that a request may have to wait for.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum Gate {
+    Pause,
+    Meter(MeterId),
+}
+
+/// One partition of one limit.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct MeterId {
+    pub(super) limit: usize,
+    key: Key,
+}
+
+impl MeterId {
+    pub(super) fn new(limits: &[Limit], limit: usize, key: impl FnOnce() -> Key) -> Self {
+        let key = limits[limit].per_key.then(key).flatten();
+        Self { limit, key }
+    }
+}
+
+/// The meters that `cost` is charged to, with the weight for each.
+pub(super) fn charges(limits: &[Limit], cost: &Cost) -> impl Iterator<Item = (MeterId, u64)> {
+    limits.iter().enumerate().filter_map(|(index, limit)| {
+        let weight = u64::from(limit.weight_of(cost));
+        (weight > 0).then(|| (MeterId::new(limits, index, || cost.partition()), weight))
+    })
+}
+
+/// The gates that a request must pass, with its weight at each.
+pub(super) fn gates(
+    limits: &[Limit],
+    cost: &Cost,
+    priority: Priority,
+) -> impl Iterator<Item = (Gate, u64)> {
+    let pause = (priority < Priority::Control).then_some((Gate::Pause, 0));
+    let meters = charges(limits, cost).map(|(id, weight)| (Gate::Meter(id), weight));
+    pause.into_iter().chain(meters)
+}
+
+pub(super) struct Ledger {
+    limits: Arc<[Limit]>,
+    /// One for each limit.
+    partitions: Vec<Partitions>,
+    paused_until: Option<Instant>,
+}
+
+impl Ledger {
+    pub(super) fn new(limits: Arc<[Limit]>) -> Self {
+        Self {
+            partitions: limits.iter().map(|_| Partitions::default()).collect(),
+            limits,
+            paused_until: None,
+        }
+    }
+
+    /// When `weight` can pass `gate`. `None` if time alone will not let it.
+    pub(super) fn ready_at(&mut self, gate: &Gate, now: Instant, weight: u64) -> Option<Instant> {
+        match gate {
+            Gate::Pause => self.paused_until(now).or(Some(now)),
+            Gate::Meter(id) => {
+                let (meter, limit) = self.meter(id, now);
+                meter.ready_at(limit, now, weight)
+            }
+        }
+    }
+
+    pub(super) fn meter(&mut self, id: &MeterId, now: Instant) -> (&mut Meter, &Limit) {
+        let (partitions, limit) = (&mut self.partitions[id.limit], &self.limits[id.limit]);
+        if limit.per_key && partitions.next_sweep.is_none_or(|due| due <= now) {
+            partitions.sweep(limit, now);
+        }
+        let meter = match &id.key {
+            Some(key) => partitions.keyed.entry(key.clone()).or_default(),
+            None => &mut partitions.unkeyed,
+        };
+        (meter, limit)
+    }
+
+    pub(super) fn pause_until(&mut self, until: Instant) {
+        self.paused_until = self.paused_until.max(Some(until));
+    }
+
+    pub(super) fn paused_until(&self, now: Instant) -> Option<Instant> {
+        self.paused_until.filter(|until| *until > now)
+    }
+
+    pub(super) fn status(&mut self, now: Instant) -> Vec<LimitStatus> {
+        let status = |(limit, partitions): (&Limit, &mut Partitions)| {
+            partitions.sweep(limit, now);
+            let meters = partitions
+                .keyed
+                .values_mut()
+                .chain([&mut partitions.unkeyed]);
+            let used = meters
+                .map(|meter| used(meter, limit, now))
+                .max()
+                .unwrap_or(0);
+            LimitStatus {
+                name: limit.name.to_string(),
+                capacity: limit.capacity,
+                used: used.try_into().unwrap_or(u32::MAX),
+                keys: partitions.keyed.len(),
+            }
+        };
+        self.limits
+            .iter()
+            .zip(&mut self.partitions)
+            .map(status)
+            .collect()
+    }
+}
+
+#[derive(Default)]
+struct Partitions {
+    unkeyed: Meter,
+    keyed: HashMap<Arc<str>, Meter>,
+    next_sweep: Option<Instant>,
+}
+
+impl Partitions {
+    /// Forgets idle keys. Once a window is often enough, and keeps the work per request level.
+    fn sweep(&mut self, limit: &Limit, now: Instant) {
+        self.keyed.retain(|_, meter| used(meter, limit, now) > 0);
+        self.keyed.shrink_to(self.keyed.len() * 2);
+        self.next_sweep = Some(after(now, limit.period.max(Duration::from_secs(1))));
+    }
+}
+
+fn used(meter: &mut Meter, limit: &Limit, now: Instant) -> u64 {
+    meter.spent(limit, now).saturating_add(meter.reserved)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn idle_keys_are_forgotten_without_anyone_asking_for_the_status() {
+        let limits: Arc<[Limit]> =
+            [Limit::rolling("a", 1, Duration::from_secs(1)).per_key()].into();
+        let (mut ledger, mut now) = (Ledger::new(limits.clone()), Instant::now());
+        for key in 0..1_000 {
+            now += Duration::from_millis(100);
+            let id = MeterId::new(&limits, 0, || Some(key.to_string().into()));
+            let (meter, limit) = ledger.meter(&id, now);
+            meter.spend(limit, now, Duration::ZERO, 1);
+        }
+        assert!((10..=21).contains(&ledger.partitions[0].keyed.len()));
+    }
+}

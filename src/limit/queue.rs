@@ -1,0 +1,257 @@
+//! Decides who is granted next. It reads no clock and sets no timer.
+//!
+//! A waiter holds nothing while it waits. It stands in line at one gate that it cannot pass, and
+//! there alone it holds back those ranked after it. Only the first in a line has a due time, so the
+//! work for a grant does not grow with the number of waiters. Two refinements:
+//!
+//! - Waiters that need the same gates form a *lane*, of which only the first stands in a line.
+//!   Otherwise all of them would cross over each time another limit became the scarce one.
+//! - A waiter that needs two busy gates could find each drained while it stood at the other. From
+//!   its second move on, it leaves a *claim* behind, and later requests leave room for the first
+//!   claim. Everyone yields only to better ranks, so the best-ranked waiter always gets through.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet, HashMap},
+    mem,
+    sync::Arc,
+    task::Waker,
+};
+
+use tokio::time::Instant;
+
+use super::{
+    Cost, Limit, Priority,
+    ledger::{Gate, Ledger, MeterId, charges, gates},
+    meter::Meter,
+};
+
+/// A place in the order of service. The smallest goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank(Reverse<Priority>, u64);
+
+pub(super) struct Queue {
+    pub(super) ledger: Ledger,
+    limits: Arc<[Limit]>,
+    arrivals: u64,
+    waiters: BTreeMap<Rank, Waiter>,
+    lanes: HashMap<Arc<[Gate]>, BTreeSet<Rank>>,
+    lines: HashMap<Gate, Line>,
+    due: BTreeSet<(Instant, Rank)>,
+    /// Waiters whose position may have changed, for `serve` to look at.
+    stirred: BTreeSet<Rank>,
+    /// To be woken once the lock is released.
+    pub(super) wakers: Vec<Waker>,
+}
+
+impl Queue {
+    pub(super) fn new(limits: Arc<[Limit]>) -> Self {
+        Self {
+            ledger: Ledger::new(limits.clone()),
+            limits,
+            arrivals: 0,
+            waiters: BTreeMap::new(),
+            lanes: HashMap::new(),
+            lines: HashMap::new(),
+            due: BTreeSet::new(),
+            stirred: BTreeSet::new(),
+            wakers: Vec::new(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.waiters.len()
+    }
+
+    pub(super) fn next_rank(&mut self, priority: Priority) -> Rank {
+        self.arrivals += 1;
+        Rank(Reverse(priority), self.arrivals)
+    }
+
+    /// Reserves `cost` on all of its meters, or on none.
+    pub(super) fn try_reserve(&mut self, rank: Rank, cost: &Cost, now: Instant) -> bool {
+        let open = gates(&self.limits, cost, rank.0.0).all(|(gate, weight)| {
+            opens_at(&self.lines, &mut self.ledger, &gate, rank, weight, now) == Some(now)
+        });
+        if open {
+            for (id, weight) in charges(&self.limits, cost) {
+                self.ledger.meter(&id, now).0.reserved += weight;
+            }
+        }
+        open
+    }
+
+    /// Gives access to a meter, and has its line looked at again afterwards.
+    pub(super) fn adjust(&mut self, id: MeterId, now: Instant) -> (&mut Meter, &Limit) {
+        if let Some(line) = self.lines.get(&Gate::Meter(id.clone())) {
+            self.stirred.extend(line.standing.first());
+        }
+        self.ledger.meter(&id, now)
+    }
+
+    /// Undoes a reservation.
+    pub(super) fn release(&mut self, limits: &[Limit], cost: &Cost, now: Instant) {
+        for (id, weight) in charges(limits, cost) {
+            self.adjust(id, now).0.reserved -= weight;
+        }
+    }
+
+    pub(super) fn join(&mut self, rank: Rank, cost: Cost) {
+        let lane: Arc<[Gate]> = gates(&self.limits, &cost, rank.0.0)
+            .map(|(gate, _)| gate)
+            .collect();
+        let members = self.lanes.entry(lane.clone()).or_default();
+        members.insert(rank);
+        if members.first() == Some(&rank) {
+            self.stirred.insert(rank);
+        }
+        let waiter = Waiter {
+            cost,
+            lane,
+            at: None,
+            has_moved: false,
+            due: None,
+            waker: None,
+        };
+        self.waiters.insert(rank, waiter);
+    }
+
+    /// `None` once the waiter has been granted, which leaves its cost reserved.
+    pub(super) fn waiter(&mut self, rank: Rank) -> Option<&mut Waiter> {
+        self.waiters.get_mut(&rank)
+    }
+
+    /// `None` if the waiter has already been granted.
+    pub(super) fn leave(&mut self, rank: Rank) -> Option<Waiter> {
+        let waiter = self.waiters.remove(&rank)?;
+        if let Some(due) = waiter.due {
+            self.due.remove(&(due, rank));
+        }
+        for gate in waiter.lane.iter() {
+            self.edit_line(gate, |line| {
+                line.standing.remove(&rank);
+                line.claims.remove(&rank);
+            });
+        }
+        if let Some(members) = self.lanes.get_mut(&waiter.lane) {
+            members.remove(&rank);
+            self.stirred.extend(members.first());
+            if members.is_empty() {
+                self.lanes.remove(&waiter.lane);
+            }
+        }
+        Some(waiter)
+    }
+
+    /// Grants whatever can be granted, best rank first.
+    pub(super) fn serve(&mut self, now: Instant) {
+        while let Some(&(due, rank)) = self.due.first()
+            && due <= now
+        {
+            self.due.pop_first();
+            self.stirred.insert(rank);
+        }
+        while let Some(rank) = self.stirred.pop_first() {
+            let Some(waiter) = self.waiters.get(&rank) else {
+                continue;
+            };
+            let cost = waiter.cost.clone();
+            if self.try_reserve(rank, &cost, now) {
+                let waker = self.leave(rank).and_then(|waiter| waiter.waker);
+                self.wakers.extend(waker);
+            } else {
+                self.place(rank, now);
+            }
+        }
+    }
+
+    /// Keeps a waiter at its gate while that is shut, or else moves it to the last one to open.
+    fn place(&mut self, rank: Rank, now: Instant) {
+        let Some(waiter) = self.waiters.get_mut(&rank) else {
+            return;
+        };
+        let mut weight_here = 0;
+        let shut = gates(&self.limits, &waiter.cost, rank.0.0).filter_map(|(gate, weight)| {
+            let here = waiter.at.as_ref() == Some(&gate);
+            if here {
+                weight_here = weight;
+            }
+            let opens = opens_at(&self.lines, &mut self.ledger, &gate, rank, weight, now);
+            (opens != Some(now)).then_some((here, opens, gate))
+        });
+        let last = shut.max_by_key(|&(here, opens, _)| (here, opens.is_none(), opens));
+        let (here, due, gate) = last.expect("a waiter that cannot be granted faces a shut gate");
+
+        let was_due = mem::replace(&mut waiter.due, due);
+        if let Some(was_due) = was_due {
+            self.due.remove(&(was_due, rank));
+        }
+        if let Some(due) = due {
+            self.due.insert((due, rank));
+            // A timer that is set too early corrects itself when it fires.
+            if was_due.is_none_or(|was_due| due < was_due) {
+                self.wakers.extend(waiter.waker.take());
+            }
+        }
+        if here {
+            return;
+        }
+        if let Some(left) = waiter.at.replace(gate.clone()) {
+            let claim = weight_here > 0 && mem::replace(&mut waiter.has_moved, true);
+            self.edit_line(&left, |line| {
+                line.standing.remove(&rank);
+                line.claims.extend(claim.then_some((rank, weight_here)));
+            });
+        }
+        self.lines.entry(gate).or_default().standing.insert(rank);
+    }
+
+    fn edit_line(&mut self, gate: &Gate, edit: impl FnOnce(&mut Line)) {
+        let Some(line) = self.lines.get_mut(gate) else {
+            return;
+        };
+        edit(line);
+        self.stirred.extend(line.standing.first());
+        if line.standing.is_empty() && line.claims.is_empty() {
+            self.lines.remove(gate);
+        }
+    }
+}
+
+pub(super) struct Waiter {
+    cost: Cost,
+    lane: Arc<[Gate]>,
+    at: Option<Gate>,
+    has_moved: bool,
+    /// When to call `serve` for its sake. `None` while it waits for someone else to act.
+    pub(super) due: Option<Instant>,
+    pub(super) waker: Option<Waker>,
+}
+
+#[derive(Default)]
+struct Line {
+    standing: BTreeSet<Rank>,
+    claims: BTreeMap<Rank, u64>,
+}
+
+/// When `gate` will let `weight` through for `rank`. `None` if that depends on someone else.
+fn opens_at(
+    lines: &HashMap<Gate, Line>,
+    ledger: &mut Ledger,
+    gate: &Gate,
+    rank: Rank,
+    mut weight: u64,
+    now: Instant,
+) -> Option<Instant> {
+    if let Some(line) = lines.get(gate) {
+        if line.standing.first().is_some_and(|first| *first < rank) {
+            return None;
+        }
+        weight += line
+            .claims
+            .range(..rank)
+            .next()
+            .map_or(0, |(_, claim)| *claim);
+    }
+    ledger.ready_at(gate, now, weight)
+}
