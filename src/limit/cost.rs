@@ -10,7 +10,7 @@ use std::{borrow::Cow, fmt, sync::Arc};
 /// // 5 on every general limit, and 3 on this account's share of the limit called "orders".
 /// let batch = Cost::weight(5).and("orders", 3).key("main account");
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Cost {
     weight: u32,
     detail: Option<Arc<Detail>>,
@@ -116,7 +116,7 @@ pub enum CostError {
 pub(super) type Key = Option<Arc<str>>;
 
 /// Kept out of line, so that a plain weight needs no allocation.
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 struct Detail {
     named: Vec<(Cow<'static, str>, u32)>,
     key: Key,
