@@ -1,1 +1,31 @@
-//! The dialer: DNS, TCP, proxies and TLS.
+//! How connections are made: DNS, TCP, proxies and TLS, the same for WebSocket and HTTP.
+//!
+//! A [`Config`] describes the route. Hand it to any number of connections and hosts; its clones
+//! share their certificates and TLS sessions.
+
+mod address;
+mod check;
+mod config;
+mod connector;
+mod dialer;
+mod error;
+pub(crate) mod h1;
+mod headers;
+mod proxy;
+mod stream;
+mod tcp;
+mod tls;
+mod upgrade;
+
+pub use check::Check;
+pub use config::Config;
+pub use connector::{Connecting, Connector, Transport};
+pub use error::{DialError, DialErrorKind, ExchangeError, ExchangeErrorKind};
+pub use proxy::Proxy;
+pub use tls::Tls;
+
+pub(crate) use address::{Address, Origin, Schemes};
+pub(crate) use dialer::{Dialed, Dialer, Purpose, Timings};
+pub(crate) use headers::{Redacted, USER_AGENT, header};
+pub(crate) use stream::Stream;
+pub(crate) use upgrade::{Upgrade, upgrade};

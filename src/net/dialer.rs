@@ -1,0 +1,242 @@
+//! The one way to a server: a byte stream, then any proxy, then any TLS.
+
+use std::{net::SocketAddr, time::Duration};
+
+use ::http::HeaderValue;
+use tokio::time::Instant;
+
+use super::{
+    Config, DialError, DialErrorKind, Origin, Proxy, Stream, Transport,
+    address::Endpoint,
+    proxy::{Protocol, socks, tunnel},
+    tls::{Client, Roots, is_unknown_issuer},
+};
+use crate::ConfigError;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Dialer(Config);
+
+/// What a connection is for. It decides what ALPN offers, and how an HTTP proxy is used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Upgrade,
+    Http1,
+    Http2OrHttp1,
+}
+
+#[derive(Debug)]
+pub(crate) struct Dialed {
+    pub(crate) stream: Stream,
+    /// The other end of the socket: the proxy, when there is one.
+    pub(crate) remote: Option<SocketAddr>,
+    pub(crate) h2: bool,
+    pub(crate) timings: Timings,
+    pub(crate) forward: Option<Forward>,
+}
+
+/// The length of each step. One that was not needed is zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Timings {
+    pub(crate) dns: Duration,
+    /// Includes `proxy`.
+    pub(crate) connect: Duration,
+    /// From reaching the proxy until its tunnel was open.
+    pub(crate) proxy: Duration,
+    pub(crate) tls: Duration,
+}
+
+/// The stream ends at an HTTP proxy, which expects whole URLs in its requests.
+#[derive(Clone, Debug)]
+pub(crate) struct Forward {
+    pub(super) authorization: Option<HeaderValue>,
+}
+
+impl Dialer {
+    pub(crate) fn new(config: &Config) -> Result<Self, ConfigError> {
+        config.validate()?;
+        Ok(Self(config.clone()))
+    }
+
+    /// Connects to `origin`. The caller sets the deadline.
+    pub(crate) async fn dial(
+        &self,
+        origin: &Origin,
+        purpose: Purpose,
+    ) -> Result<Dialed, DialError> {
+        // A simulated network has its own connector and CA, and must not wait on the real disk. So
+        // that pairing reads the platform's roots only when it meets an issuer that it does not know.
+        let settings = &self.0.0;
+        if settings.connector.is_some() && settings.tls.can_defer_platform_roots() {
+            match self.attempt(origin, purpose, Roots::Own).await {
+                Err(error) if is_unknown_issuer(&error) => {}
+                result => return result,
+            }
+        }
+        self.attempt(origin, purpose, Roots::All).await
+    }
+
+    pub(super) fn proxy_for(&self, origin: &Origin) -> Option<&Proxy> {
+        self.0
+            .0
+            .proxies
+            .as_ref()
+            .expect("`new` validated the config")
+            .choose(origin)
+    }
+
+    /// Boxed, because handshakes make a large future that an idle connection should not pay for.
+    fn attempt<'a>(
+        &'a self,
+        origin: &'a Origin,
+        purpose: Purpose,
+        roots: Roots,
+    ) -> impl Future<Output = Result<Dialed, DialError>> + 'a {
+        Box::pin(async move {
+            let tls = match origin.secure() {
+                true => Some(self.0.0.tls.client(roots).await?),
+                false => None,
+            };
+            let mut timings = Timings::default();
+            let mut forward = None;
+            let Transport { mut stream, remote } = match self.proxy_for(origin) {
+                None => self.open(origin.endpoint(), &mut timings).await?,
+                Some(proxy) if proxy.is_http() && tls.is_none() && purpose != Purpose::Upgrade => {
+                    forward = Some(Forward {
+                        authorization: proxy.authorization(),
+                    });
+                    self.open_proxy(proxy, roots, &mut timings).await?
+                }
+                Some(proxy) => {
+                    self.tunnel(proxy, origin.endpoint(), roots, &mut timings)
+                        .await?
+                }
+            };
+            timings.connect += timings.proxy;
+
+            let mut h2 = false;
+            if let Some(tls) = tls {
+                let handshake =
+                    tls.connect(stream, origin.endpoint(), purpose == Purpose::Http2OrHttp1);
+                (stream, h2) = timed(&mut timings.tls, handshake).await?;
+            }
+            tracing::debug!(%origin, port = origin.port(), ?remote, h2, ?timings, "connected");
+            Ok(Dialed {
+                stream,
+                remote,
+                h2,
+                timings,
+                forward,
+            })
+        })
+    }
+
+    async fn open(
+        &self,
+        endpoint: &Endpoint,
+        timings: &mut Timings,
+    ) -> Result<Transport, DialError> {
+        let settings = &self.0.0;
+        if let Some(connector) = &settings.connector {
+            let connecting = connector.connect(&endpoint.host, endpoint.port);
+            return timed(&mut timings.connect, connecting)
+                .await
+                .map_err(|cause| {
+                    DialError::new(
+                        DialErrorKind::Connect,
+                        format!("cannot connect to {endpoint}"),
+                    )
+                    .caused_by(cause)
+                });
+        }
+        let addresses = timed(&mut timings.dns, settings.tcp.resolve(endpoint)).await?;
+        timed(
+            &mut timings.connect,
+            settings.tcp.connect(endpoint, addresses),
+        )
+        .await
+    }
+
+    async fn open_proxy(
+        &self,
+        proxy: &Proxy,
+        roots: Roots,
+        timings: &mut Timings,
+    ) -> Result<Transport, DialError> {
+        let tls: Option<Client> = match proxy.protocol() {
+            Protocol::Https => Some(
+                proxy
+                    .own_tls()
+                    .unwrap_or(&self.0.0.proxy_tls)
+                    .client(roots)
+                    .await?,
+            ),
+            _ => None,
+        };
+        let mut transport = self
+            .open(proxy.endpoint(), timings)
+            .await
+            .map_err(DialError::at_proxy)?;
+        if let Some(tls) = tls {
+            let handshake = tls.connect(transport.stream, proxy.endpoint(), false);
+            (transport.stream, _) = timed(&mut timings.proxy, handshake).await?;
+        }
+        Ok(transport)
+    }
+
+    async fn tunnel(
+        &self,
+        proxy: &Proxy,
+        server: &Endpoint,
+        roots: Roots,
+        timings: &mut Timings,
+    ) -> Result<Transport, DialError> {
+        let mut last_refusal = None;
+        for target in self.targets(proxy, server, timings).await? {
+            let mut transport = self.open_proxy(proxy, roots, timings).await?;
+            let stream = &mut transport.stream;
+            let opened = match proxy.is_http() {
+                true => timed(&mut timings.proxy, tunnel::open(stream, proxy, &target)).await,
+                false => timed(&mut timings.proxy, socks::open(stream, proxy, &target)).await,
+            };
+            match opened {
+                Ok(()) => return Ok(transport),
+                Err(error) if error.kind() == DialErrorKind::ProxyRefused => {
+                    last_refusal = Some(error)
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Err(last_refusal.unwrap_or_else(|| {
+            let what = format!("{server} has no address that {proxy} can carry: SOCKS4 needs IPv4");
+            DialError::new(DialErrorKind::Dns, what)
+        }))
+    }
+
+    /// What to ask the proxy for, in turn: the name, or each address that it has here.
+    async fn targets(
+        &self,
+        proxy: &Proxy,
+        server: &Endpoint,
+        timings: &mut Timings,
+    ) -> Result<Vec<Endpoint>, DialError> {
+        if !matches!(proxy.protocol(), Protocol::Socks4 | Protocol::Socks5) {
+            return Ok(vec![server.clone()]);
+        }
+        let addresses = timed(&mut timings.dns, self.0.0.tcp.resolve(server)).await?;
+        Ok(addresses
+            .into_iter()
+            .filter(|address| address.is_ipv4() || proxy.protocol() == Protocol::Socks5)
+            .map(|address| Endpoint {
+                host: address.ip().to_string(),
+                port: address.port(),
+            })
+            .collect())
+    }
+}
+
+async fn timed<T>(total: &mut Duration, step: impl Future<Output = T>) -> T {
+    let started = Instant::now();
+    let output = step.await;
+    *total += started.elapsed();
+    output
+}

@@ -1,0 +1,240 @@
+//! Everything that touches awc: lending it a connection, and putting a request in its types.
+
+use std::{
+    cell::{Cell, RefCell},
+    convert::Infallible,
+    fmt, io,
+    pin::Pin,
+    rc::Rc,
+    task::{Context, Poll},
+};
+
+use ::http::{
+    HeaderMap, HeaderValue, Method,
+    header::{CONNECTION, EXPECT, HOST, PROXY_AUTHORIZATION},
+};
+use actix_http::{
+    ConnectionType, Payload, RequestHead, ResponseHead, Uri,
+    body::{BodySize, MessageBody},
+    header as old,
+};
+use actix_rt::net::{ActixStream, Ready};
+use actix_service::{Service, fn_service};
+use actix_tls::connect::{ConnectError, ConnectInfo, Connection};
+use awc::error::SendRequestError;
+use bytes::Bytes;
+use futures::{
+    FutureExt,
+    future::{self, LocalBoxFuture},
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    task::coop::unconstrained,
+};
+
+use super::wire::Wire;
+use crate::net::{
+    ExchangeError, ExchangeErrorKind, Origin, address::wire_target, dialer::Forward, headers::lists,
+};
+
+/// awc copies each piece of a body into its write buffer.
+const PIECE: usize = 64 * 1024;
+
+pub(super) type SharedWire = Rc<RefCell<Wire>>;
+
+pub(in crate::net) struct Request {
+    head: RequestHead,
+    body: Pieces,
+}
+
+impl Request {
+    pub(in crate::net) fn new(
+        origin: &Origin,
+        method: &Method,
+        target: &str,
+        headers: &HeaderMap,
+        body: Option<Bytes>,
+        forward: Option<&Forward>,
+    ) -> Result<Self, ExchangeError> {
+        let invalid = |what| ExchangeError::new(ExchangeErrorKind::Request, what);
+        let mut head = RequestHead::default();
+        head.method = actix_http::Method::from_bytes(method.as_str().as_bytes())
+            .map_err(|_| invalid("the method is invalid"))?;
+        head.uri = uri(forward.map(|_| origin), target)
+            .ok_or_else(|| invalid("the path and query are over 64 KiB"))?;
+        if lists(headers, CONNECTION, "close") {
+            head.set_connection_type(ConnectionType::Close);
+        }
+
+        let host = (!headers.contains_key(HOST)).then(|| (HOST, origin.authority().as_bytes()));
+        let login = forward.and_then(|forward| forward.authorization.as_ref());
+        let login = login
+            .filter(|_| !headers.contains_key(PROXY_AUTHORIZATION))
+            .map(|value| (PROXY_AUTHORIZATION, HeaderValue::as_bytes(value)));
+        // The body is sent at once. Given `Expect`, awc would wait for a 100 that it is never shown.
+        let given = headers
+            .iter()
+            .filter(|(name, _)| **name != EXPECT)
+            .map(|(name, value)| (name, value.as_bytes()));
+        let added = [&host, &login]
+            .into_iter()
+            .flatten()
+            .map(|(name, value)| (name, *value));
+        for (name, value) in added.chain(given) {
+            let converted = old::HeaderName::from_bytes(name.as_ref())
+                .ok()
+                .zip(old::HeaderValue::from_bytes(value).ok());
+            let (name, value) = converted.ok_or_else(|| invalid("a header is invalid"))?;
+            head.headers.append(name, value);
+        }
+
+        let body = match body {
+            Some(body) if *method == Method::HEAD && !body.is_empty() => {
+                return Err(invalid("a HEAD request cannot have a body"));
+            }
+            // Servers answer 411 when these have no length.
+            None if matches!(*method, Method::POST | Method::PUT | Method::PATCH) => {
+                Some(Bytes::new())
+            }
+            body => body,
+        };
+        Ok(Self {
+            head,
+            body: Pieces(body),
+        })
+    }
+
+    pub(in crate::net) fn upgrading(mut self) -> Self {
+        self.head.set_connection_type(ConnectionType::Upgrade);
+        // Small embedded servers compare these names exactly.
+        self.head.set_camel_case_headers(true);
+        self
+    }
+
+    pub(super) fn closes(&self) -> bool {
+        self.head.connection_type() == ConnectionType::Close
+    }
+
+    /// Resolves with the body when `wire` holds the reply's head.
+    pub(super) async fn send(self, wire: &SharedWire) -> Result<Payload, ExchangeError> {
+        wire.borrow_mut()
+            .begin(self.head.method == actix_http::Method::HEAD);
+        let reply = AWC.with(|send| send(Tap(wire.clone()), self)).await;
+        reply
+            .map(|(_, payload)| payload)
+            .map_err(|_| wire.borrow().failure())
+    }
+}
+
+/// awc writes only the path and query of a URI, so a proxy's whole URL has to pose as those.
+fn uri(absolute: Option<&Origin>, target: &str) -> Option<Uri> {
+    let prefix = absolute.map(Origin::to_string).unwrap_or_default();
+    let mut parts = Uri::default().into_parts();
+    let text = prefix + &wire_target(target);
+    // Longer text would overflow the 16-bit offset of the query.
+    parts.path_and_query = Some(
+        (text.len() < usize::from(u16::MAX))
+            .then(|| text.try_into())?
+            .ok()?,
+    );
+    Uri::from_parts(parts).ok()
+}
+
+thread_local! {
+    static AWC: Box<dyn Fn(Tap, Request) -> Reply> = sender();
+}
+
+type Reply = LocalBoxFuture<'static, Result<(ResponseHead, Payload), SendRequestError>>;
+
+/// awc takes connections only from a connector, so this one hands over the one that it was just given.
+fn sender() -> Box<dyn Fn(Tap, Request) -> Reply> {
+    let next = Rc::new(Cell::new(None));
+    let given = next.clone();
+    let connector = fn_service(move |info: ConnectInfo<Uri>| {
+        let tap = given.take().ok_or(ConnectError::Unresolved);
+        future::ready(tap.map(|tap| Connection::new(info.request().clone(), tap)))
+    });
+    let service = awc::Connector::new().connector(connector).limit(0).finish();
+    let uri = Uri::from_static("http://lent:80");
+    Box::new(move |tap, request| {
+        next.set(Some(tap));
+        let connecting = service.call(awc::Connect {
+            uri: uri.clone(),
+            addr: None,
+        });
+        let connection = unconstrained(connecting)
+            .now_or_never()
+            .and_then(Result::ok);
+        connection
+            .expect("an unlimited pool with a ready connector neither waits nor fails")
+            .send_request(request.head, request.body)
+    })
+}
+
+struct Pieces(Option<Bytes>);
+
+impl MessageBody for Pieces {
+    type Error = Infallible;
+
+    fn size(&self) -> BodySize {
+        self.0
+            .as_ref()
+            .map_or(BodySize::None, |body| BodySize::Sized(body.len() as u64))
+    }
+
+    fn poll_next(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, Infallible>>> {
+        let rest = self.0.as_mut().filter(|rest| !rest.is_empty());
+        Poll::Ready(rest.map(|rest| Ok(rest.split_to(rest.len().min(PIECE)))))
+    }
+}
+
+/// awc's handle on a wire. Dropping or shutting it leaves the connection open.
+struct Tap(SharedWire);
+
+impl AsyncRead for Tap {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.0.borrow_mut().poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Tap {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.0.borrow_mut().poll_write(cx, buf)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.borrow_mut().poll_flush(cx)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// Only awc's own TLS asks about readiness, and it is never used.
+impl ActixStream for Tap {
+    fn poll_read_ready(&self, _: &mut Context<'_>) -> Poll<io::Result<Ready>> {
+        Poll::Ready(Ok(Ready::READABLE))
+    }
+
+    fn poll_write_ready(&self, _: &mut Context<'_>) -> Poll<io::Result<Ready>> {
+        Poll::Ready(Ok(Ready::WRITABLE))
+    }
+}
+
+impl fmt::Debug for Tap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Tap")
+    }
+}

@@ -1,0 +1,148 @@
+//! One HTTP/1.1 exchange through awc, on a connection that the caller pools.
+
+mod client;
+mod framing;
+mod head;
+mod wire;
+
+use std::{
+    cell::{Cell, RefCell},
+    fmt,
+    rc::Rc,
+    task::{Context, Poll, ready},
+};
+
+use ::http::{HeaderMap, Method, StatusCode};
+use actix_http::Payload;
+use bytes::Bytes;
+use futures::{StreamExt, future::poll_fn};
+
+pub(crate) use self::head::Head;
+pub(super) use self::{client::Request, head::HeadReader};
+use self::{client::SharedWire, wire::Wire};
+use super::{Dialed, ExchangeError, Origin, Stream, dialer::Forward};
+
+/// An HTTP/1.1 connection between exchanges.
+pub(crate) struct Link {
+    wire: SharedWire,
+    forward: Option<Forward>,
+}
+
+impl Link {
+    pub(crate) fn new(dialed: Dialed) -> Self {
+        Self {
+            forward: dialed.forward,
+            ..Self::direct(dialed.stream)
+        }
+    }
+
+    /// Ready, for good, once the idle connection has ended, failed or sent stray bytes.
+    pub(crate) fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.wire.borrow_mut().poll_closed(cx)
+    }
+
+    /// Sends a request and waits for the final head. `wrote` is set before its first byte leaves.
+    ///
+    /// `Host` is added if it is absent. `Content-Length` follows from `body`, and `Expect` is dropped.
+    pub(crate) async fn exchange(
+        self,
+        origin: &Origin,
+        method: &Method,
+        target: &str,
+        headers: &HeaderMap,
+        body: Option<Bytes>,
+        wrote: &Rc<Cell<bool>>,
+    ) -> Result<(Head, Body), ExchangeError> {
+        let request = Request::new(origin, method, target, headers, body, self.forward.as_ref())?;
+        wrote.set(true);
+        let (head, body) = self.send(request).await?;
+        if head.status == StatusCode::SWITCHING_PROTOCOLS {
+            return Err(ExchangeError::malformed(
+                "the server switched protocols unasked",
+            ));
+        }
+        Ok((head, body))
+    }
+
+    pub(super) fn direct(stream: Stream) -> Self {
+        Self {
+            wire: Rc::new(RefCell::new(Wire::new(stream))),
+            forward: None,
+        }
+    }
+
+    pub(super) async fn send(self, request: Request) -> Result<(Head, Body), ExchangeError> {
+        let reusable = !request.closes();
+        let payload = request.send(&self.wire).await?;
+        let head = self
+            .wire
+            .borrow_mut()
+            .take_head()
+            .expect("awc is given a head only after it is read");
+        Ok((
+            head,
+            Body {
+                payload,
+                link: self,
+                reusable,
+            },
+        ))
+    }
+}
+
+impl fmt::Debug for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Link").finish_non_exhaustive()
+    }
+}
+
+/// The body of a reply. Dropping it closes the connection.
+pub(crate) struct Body {
+    payload: Payload,
+    link: Link,
+    reusable: bool,
+}
+
+impl Body {
+    /// The next bytes, still content-encoded. A body that is cut short ends in an error.
+    pub(crate) fn poll_chunk(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, ExchangeError>>> {
+        let failed = match ready!(self.payload.poll_next_unpin(cx)) {
+            Some(Ok(chunk)) => return Poll::Ready(Some(Ok(chunk))),
+            end => end.is_some(),
+        };
+        // awc's stream must not be polled past its end.
+        self.payload = Payload::None;
+        let mut wire = self.link.wire.borrow_mut();
+        if failed {
+            return Poll::Ready(Some(Err(wire.failure())));
+        }
+        if wire.keeps_alive() {
+            ready!(wire.poll_upload(cx));
+        }
+        Poll::Ready(None)
+    }
+
+    /// The connection, if the whole reply has arrived and the connection can take another request.
+    pub(crate) fn into_link(self) -> Option<Link> {
+        let reusable = self.reusable && self.link.wire.borrow_mut().finish();
+        reusable.then_some(self.link)
+    }
+
+    /// After a 101: the stream, and what was read past the head.
+    pub(super) async fn into_stream(self) -> (Stream, Bytes) {
+        let Self { payload, link, .. } = self;
+        drop(payload);
+        poll_fn(|cx| link.wire.borrow_mut().poll_upload(cx)).await;
+        let wire = Rc::into_inner(link.wire).expect("awc's handle went with the payload");
+        wire.into_inner().into_parts()
+    }
+}
+
+impl fmt::Debug for Body {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Body").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,92 @@
+//! One type for every kind of connection, so that nothing above the dialer is generic.
+
+use std::{
+    fmt, io,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
+
+/// A connected byte stream. A write may stay in a TLS buffer until the next flush.
+pub(crate) struct Stream(Kind);
+
+enum Kind {
+    Tcp(TcpStream),
+    Boxed(Box<dyn Io>),
+}
+
+trait Io: AsyncRead + AsyncWrite + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin> Io for T {}
+
+impl Stream {
+    pub(crate) fn boxed(io: impl AsyncRead + AsyncWrite + Unpin + 'static) -> Self {
+        Self(Kind::Boxed(Box::new(io)))
+    }
+
+    pub(super) fn tcp(socket: TcpStream) -> Self {
+        Self(Kind::Tcp(socket))
+    }
+}
+
+macro_rules! delegate {
+    ($stream:ident.$method:ident($($argument:expr),*)) => {
+        match &mut $stream.get_mut().0 {
+            Kind::Tcp(io) => Pin::new(io).$method($($argument),*),
+            Kind::Boxed(io) => Pin::new(&mut **io).$method($($argument),*),
+        }
+    };
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        delegate!(self.poll_read(cx, buf))
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        delegate!(self.poll_write(cx, buf))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        delegate!(self.poll_write_vectored(cx, bufs))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        match &self.0 {
+            Kind::Tcp(io) => io.is_write_vectored(),
+            Kind::Boxed(io) => io.is_write_vectored(),
+        }
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        delegate!(self.poll_flush(cx))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        delegate!(self.poll_shutdown(cx))
+    }
+}
+
+impl fmt::Debug for Stream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stream").finish_non_exhaustive()
+    }
+}
