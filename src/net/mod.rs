@@ -14,6 +14,8 @@ mod headers;
 mod proxy;
 mod stream;
 mod tcp;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod upgrade;
 

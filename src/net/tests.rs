@@ -27,10 +27,17 @@ fn urls_keep_their_path_and_query_as_typed() {
         ("http://h:443/a/../B//./%7e", "h:443", "/a/../B//./%7e"),
         ("http://[0:0::1]:8080/x@y|{z}", "[::1]:8080", "/x@y|{z}"),
         ("http://[::1]/", "[::1]", "/"),
-        ("http://bücher.test/é ?q=\"a\"\r\nb", "xn--bcher-kva.test", "/%C3%A9%20?q=%22a%22%0D%0Ab"),
+        (
+            "http://bücher.test/é ?q=\"a\"\r\nb",
+            "xn--bcher-kva.test",
+            "/%C3%A9%20?q=%22a%22%0D%0Ab",
+        ),
     ] {
         let parsed = address(url);
-        assert_eq!((parsed.origin().authority(), parsed.target()), (authority, target));
+        assert_eq!(
+            (parsed.origin().authority(), parsed.target()),
+            (authority, target)
+        );
     }
 }
 
@@ -42,18 +49,40 @@ fn an_address_shows_no_secret() {
 }
 
 fn proxy_from(variables: &[(&str, &str)], url: &str) -> Option<String> {
-    let find = |name: &str| variables.iter().find(|(set, _)| *set == name).map(|(_, value)| OsString::from(value));
-    Rules::from_env(find).unwrap().choose(address(url).origin()).map(ToString::to_string)
+    let find = |name: &str| {
+        variables
+            .iter()
+            .find(|(set, _)| *set == name)
+            .map(|(_, value)| OsString::from(value))
+    };
+    Rules::from_env(find)
+        .unwrap()
+        .choose(address(url).origin())
+        .map(ToString::to_string)
 }
 
 #[test]
 fn proxy_variables_are_chosen_by_scheme_then_by_case() {
-    let all = [("https_proxy", "a:1"), ("HTTPS_PROXY", "b:1"), ("http_proxy", ""), ("ALL_PROXY", "socks5h://c")];
+    let all = [
+        ("https_proxy", "a:1"),
+        ("HTTPS_PROXY", "b:1"),
+        ("http_proxy", ""),
+        ("ALL_PROXY", "socks5h://c"),
+    ];
     assert_eq!(proxy_from(&all, "https://h").unwrap(), "http://a:1");
     assert_eq!(proxy_from(&all, "http://h").unwrap(), "socks5h://c:1080");
-    assert_eq!(proxy_from(&[("HTTP_PROXY", "d")], "http://h").unwrap(), "http://d:80");
+    assert_eq!(
+        proxy_from(&[("HTTP_PROXY", "d")], "http://h").unwrap(),
+        "http://d:80"
+    );
     assert_eq!(proxy_from(&[("HTTP_PROXY", "d")], "https://h"), None);
-    assert_eq!(proxy_from(&[("HTTP_PROXY", "d"), ("REQUEST_METHOD", "GET")], "http://h"), None);
+    assert_eq!(
+        proxy_from(
+            &[("HTTP_PROXY", "d"), ("REQUEST_METHOD", "GET")],
+            "http://h"
+        ),
+        None
+    );
 
     let broken = Rules::from_env(|name| (name == "HTTPS_PROXY").then(|| "ftp://x".into()));
     assert_eq!(broken.unwrap_err().setting(), "HTTPS_PROXY");
@@ -62,11 +91,34 @@ fn proxy_variables_are_chosen_by_scheme_then_by_case() {
 #[test]
 fn no_proxy_matches_whole_labels_ranges_and_ports() {
     let list = "A.test, .b.test *.c.test,d.test:81,10.1.0.0/16,::1,fd00::/8,<local>,,127.0.0.2";
-    let direct = |list, host| proxy_from(&[("ALL_PROXY", "p"), ("NO_PROXY", list)], &format!("http://{host}")).is_none();
-    for host in ["a.test", "x.a.test.", "b.test", "x.c.test", "d.test:81", "10.1.9.9", "[::1]", "[fd12::1]", "127.0.0.2"] {
+    let direct = |list, host| {
+        proxy_from(
+            &[("ALL_PROXY", "p"), ("NO_PROXY", list)],
+            &format!("http://{host}"),
+        )
+        .is_none()
+    };
+    for host in [
+        "a.test",
+        "x.a.test.",
+        "b.test",
+        "x.c.test",
+        "d.test:81",
+        "10.1.9.9",
+        "[::1]",
+        "[fd12::1]",
+        "127.0.0.2",
+    ] {
         assert!(direct(list, host), "{host}");
     }
-    for host in ["xa.test", "a.test.evil", "d.test", "10.2.0.1", "[fe80::1]", "127.0.0.22"] {
+    for host in [
+        "xa.test",
+        "a.test.evil",
+        "d.test",
+        "10.2.0.1",
+        "[fe80::1]",
+        "127.0.0.22",
+    ] {
         assert!(!direct(list, host), "{host}");
     }
     assert!(direct("*", "anything"));
@@ -80,9 +132,25 @@ async fn read_head(server: &mut DuplexStream) -> String {
     String::from_utf8(head).unwrap()
 }
 
-async fn exchange(link: Link, target: &str, body: Option<Bytes>) -> Result<(Head, Vec<u8>, Option<Link>), ExchangeError> {
-    let (origin, wrote) = (address("http://h").origin().clone(), Rc::new(Cell::new(false)));
-    let (head, mut body) = link.exchange(&origin, &Method::POST, target, &HeaderMap::new(), body, &wrote).await?;
+async fn exchange(
+    link: Link,
+    target: &str,
+    body: Option<Bytes>,
+) -> Result<(Head, Vec<u8>, Option<Link>), ExchangeError> {
+    let (origin, wrote) = (
+        address("http://h").origin().clone(),
+        Rc::new(Cell::new(false)),
+    );
+    let (head, mut body) = link
+        .exchange(
+            &origin,
+            &Method::POST,
+            target,
+            &HeaderMap::new(),
+            body,
+            &wrote,
+        )
+        .await?;
     let mut whole = Vec::new();
     while let Some(chunk) = poll_fn(|cx| body.poll_chunk(cx)).await {
         whole.extend(chunk?);
@@ -99,10 +167,14 @@ fn fetch(target: &str, reply: &[u8], width: usize) -> Result<(u16, Vec<u8>), Str
             let _ = server.write_all(reply).await;
         };
         let client = async {
-            let (head, body, _) = exchange(Link::direct(Stream::boxed(client)), target, None).await?;
+            let (head, body, _) =
+                exchange(Link::direct(Stream::boxed(client)), target, None).await?;
             Ok((head.status.as_u16(), body))
         };
-        join(client, serve).await.0.map_err(|error: ExchangeError| error.to_string())
+        join(client, serve)
+            .await
+            .0
+            .map_err(|error: ExchangeError| error.to_string())
     })
 }
 
@@ -112,7 +184,10 @@ const SLOPPY: &[u8] = b"\r\nHTTP/1.1 103 Early\r\nLink: x\r\n\r\nHTTP/1.1 200\nX
 #[test]
 fn a_reply_reads_the_same_however_it_is_split_and_fails_wherever_it_is_cut() {
     for width in 1..=SLOPPY.len() {
-        assert_eq!(fetch("/", SLOPPY, width), Ok((200, b"abc0123456789".to_vec())));
+        assert_eq!(
+            fetch("/", SLOPPY, width),
+            Ok((200, b"abc0123456789".to_vec()))
+        );
         let error = fetch("/", &SLOPPY[..width - 1], 64).unwrap_err();
         assert!(error.contains("closed the connection"), "{error}");
     }
@@ -145,11 +220,22 @@ async fn a_link_is_reused_until_the_server_speaks_out_of_turn() {
         assert!(futures::poll!(poll_fn(|cx| link.poll_closed(cx))).is_pending());
         let serve = async {
             assert!(read_head(&mut server).await.contains("host: h\r\n"));
-            server.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi").await.unwrap();
+            server
+                .write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi")
+                .await
+                .unwrap();
         };
-        link = join(exchange(link, "/", None), serve).await.0.unwrap().2.unwrap();
+        link = join(exchange(link, "/", None), serve)
+            .await
+            .0
+            .unwrap()
+            .2
+            .unwrap();
     }
-    server.write_all(b"HTTP/1.1 408 Timeout\r\n\r\n").await.unwrap();
+    server
+        .write_all(b"HTTP/1.1 408 Timeout\r\n\r\n")
+        .await
+        .unwrap();
     for _ in 0..2 {
         assert!(futures::poll!(poll_fn(|cx| link.poll_closed(cx))).is_ready());
     }
@@ -171,7 +257,10 @@ async fn an_upload_goes_on_after_an_early_acceptance_and_stops_after_an_early_re
         let link = Link::direct(Stream::boxed(client));
         let (result, received) = join(exchange(link, "/", Some(upload.clone())), serve).await;
         let (head, body, link) = result.unwrap();
-        assert_eq!((head.status.as_u16(), &body[..], link.is_some()), (status, &b"ok"[..], accepted));
+        assert_eq!(
+            (head.status.as_u16(), &body[..], link.is_some()),
+            (status, &b"ok"[..], accepted)
+        );
         assert_eq!(received == upload, accepted);
     }
 }
@@ -181,12 +270,23 @@ async fn upgrade_with(reply: &[u8]) -> Upgrade {
     let address = Address::parse("ws://h:81/feed", Schemes::Ws).unwrap();
     let serve = async {
         let request = read_head(&mut server).await;
-        for line in ["GET /feed HTTP/1.1", "Host: h:81", "Connection: Upgrade", "Upgrade: websocket"] {
+        for line in [
+            "GET /feed HTTP/1.1",
+            "Host: h:81",
+            "Connection: Upgrade",
+            "Upgrade: websocket",
+        ] {
             assert!(request.lines().any(|sent| sent == line), "{request}");
         }
         server.write_all(reply).await.unwrap();
     };
-    join(upgrade(Stream::boxed(client), &address, HeaderMap::new()), serve).await.0.unwrap()
+    join(
+        upgrade(Stream::boxed(client), &address, HeaderMap::new()),
+        serve,
+    )
+    .await
+    .0
+    .unwrap()
 }
 
 #[actix_rt::test]

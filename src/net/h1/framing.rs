@@ -188,12 +188,11 @@ fn content_length(headers: &mut HeaderMap) -> Result<Option<u64>, ExchangeError>
         .ok_or_else(|| ExchangeError::malformed("the reply's Content-Length is invalid"))?;
     let repeated = lengths.try_fold(false, |_, other| (other == Some(length)).then_some(true));
     drop(lengths);
-    if repeated
-        .ok_or_else(|| ExchangeError::malformed("the reply has Content-Lengths that differ"))?
+    let differ = || ExchangeError::malformed("the reply has Content-Lengths that differ");
+    if repeated.ok_or_else(differ)?
+        && let Ok(Entry::Occupied(mut entry)) = headers.try_entry(CONTENT_LENGTH)
     {
-        if let Ok(Entry::Occupied(mut entry)) = headers.try_entry(CONTENT_LENGTH) {
-            entry.insert(length.into());
-        }
+        entry.insert(length.into());
     }
     Ok(Some(length))
 }

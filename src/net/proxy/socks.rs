@@ -1,4 +1,7 @@
 //! SOCKS4, 4a and 5 (RFC 1928, with the passwords of RFC 1929).
+//!
+//! tokio-socks is not used because it never flushes, which hangs a connector that buffers, and it
+//! refuses the empty password that goes with a token.
 
 use std::{io, net::IpAddr};
 
