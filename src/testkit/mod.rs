@@ -12,10 +12,13 @@ mod payload;
 mod record;
 mod replay;
 mod reply;
+mod report;
 mod request;
 mod schedule;
 mod session;
 mod simulate;
+#[cfg(test)]
+mod tests;
 mod venue;
 
 pub use fault::Fault;
@@ -23,6 +26,7 @@ pub use payload::Payload;
 pub use record::{Entry, Record, Seen};
 pub use replay::{Replay, ReplayError};
 pub use reply::Reply;
+pub use report::{Breach, BreachKind, Percentiles, Receipts, Report, Series, Span, Traffic};
 pub use request::Request;
 pub use schedule::Schedule;
 pub use session::Session;
