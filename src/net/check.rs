@@ -74,7 +74,11 @@ impl Config {
         let started = Instant::now();
         let Ok(dialed) = tokio::time::timeout(timeout, dialer.dial(origin, Purpose::Upgrade)).await
         else {
-            let what = format!("no connection to {origin} within {timeout:?}");
+            let through = dialer
+                .proxy_for(origin)
+                .map(|proxy| format!(" through the proxy {proxy}"))
+                .unwrap_or_default();
+            let what = format!("no connection to {origin}{through} within {timeout:?}");
             return Err(DialError::new(DialErrorKind::TimedOut, what));
         };
         let dialed = dialed?;

@@ -81,15 +81,17 @@ impl DialError {
                 format!("the TLS handshake with {peer} failed"),
             ),
         };
-        let incurable =
-            is_incurable(&cause) || matches!(tls_cause(&cause), Some(InvalidMessage(_)));
+        let incurable = matches!(tls_cause(&cause), Some(InvalidMessage(_)));
         Self::new(kind, what)
             .permanent_if(incurable)
             .caused_by(cause)
     }
 
+    /// A TLS 1.3 peer refuses a client certificate after the handshake, so any step may learn of it.
     pub(super) fn caused_by(mut self, source: impl Into<BoxError>) -> Self {
-        self.source = Some(Arc::from(source.into()));
+        let source = source.into();
+        self.permanent |= source.downcast_ref().is_some_and(is_incurable);
+        self.source = Some(Arc::from(source));
         self
     }
 

@@ -14,11 +14,12 @@ pub(crate) fn header(name: &str, value: &str) -> Result<(HeaderName, HeaderValue
     // A bad name is not quoted: it is often a whole `Name: secret` line.
     let name = HeaderName::try_from(name)
         .map_err(|_| malformed("a name is one word, with no spaces or colon".into()))?;
-    let mut value = HeaderValue::try_from(value.trim_matches([' ', '\t'])).map_err(|_| {
-        malformed(format!(
-            "the value of `{name}` holds a line break or another control character"
-        ))
-    })?;
+    let mut value =
+        HeaderValue::from_bytes(value.trim_matches([' ', '\t']).as_bytes()).map_err(|_| {
+            malformed(format!(
+                "the value of `{name}` holds a line break or another control character"
+            ))
+        })?;
     value.set_sensitive(true);
     Ok((name, value))
 }

@@ -110,7 +110,7 @@ impl Framing {
     }
 
     fn after_line(self, line: &[u8]) -> Result<Self, ExchangeError> {
-        let blank = matches!(line, b"\n" | b"\r\n");
+        let blank = line.iter().all(|byte| matches!(byte, b'\r' | b'\n'));
         match self {
             Self::ChunkEnd if blank => Ok(Self::ChunkSize),
             Self::ChunkEnd => Err(ExchangeError::malformed(
@@ -154,7 +154,7 @@ fn transfer_codings(headers: &mut HeaderMap) -> Result<Option<Framing>, Exchange
     for coding in list(headers, TRANSFER_ENCODING) {
         if coding.eq_ignore_ascii_case(b"chunked") {
             framing = Some(Framing::ChunkSize);
-        } else if coding.eq_ignore_ascii_case(b"identity") {
+        } else if coding.eq_ignore_ascii_case(b"identity") || coding.eq_ignore_ascii_case(b"none") {
             continue;
         } else if let Some(known) = ["gzip", "x-gzip", "deflate", "br", "zstd"]
             .into_iter()

@@ -10,7 +10,7 @@ use crate::net::{ExchangeError, ExchangeErrorKind, Redacted};
 /// For the final head and all interim ones together.
 pub(super) const MAX_HEAD: usize = 300 * 1024;
 const MAX_INTERIM: usize = 256;
-const PROTOCOL: &[u8] = b"HTTP/1.";
+const PROTOCOL: &[u8] = b"HTTP/";
 
 pub(crate) struct Head {
     pub(crate) status: StatusCode,
@@ -56,7 +56,7 @@ impl HeadReader {
 
             let known = input.len().min(PROTOCOL.len());
             if !input[..known].eq_ignore_ascii_case(&PROTOCOL[..known]) {
-                return Err(ExchangeError::malformed("the reply is not HTTP/1"));
+                return Err(ExchangeError::malformed("the reply is not HTTP"));
             }
             let end = self.find_end(input);
             if self.consumed + end.unwrap_or(input.len()) > MAX_HEAD {
@@ -98,6 +98,11 @@ fn parse(text: &Bytes) -> Result<Head, ExchangeError> {
     let (status_line, mut rest) = split_line(text);
     let (version, status) = parse_status(status_line)
         .ok_or_else(|| ExchangeError::malformed("the reply's status line is invalid"))?;
+    if let [b' ' | b'\t', ..] = rest {
+        return Err(ExchangeError::malformed(
+            "the reply's first header is indented",
+        ));
+    }
     let mut headers = HeaderMap::with_capacity(12);
     while !rest.trim_ascii_start().is_empty() {
         let field;
@@ -130,11 +135,13 @@ fn parse_status(line: &[u8]) -> Option<(Version, StatusCode)> {
         .split(u8::is_ascii_whitespace)
         .filter(|word| !word.is_empty());
     let version = match words.next()?.get(PROTOCOL.len()..)? {
-        b"0" => Version::HTTP_10,
-        [b'1'..=b'9'] => Version::HTTP_11,
+        b"1.0" => Version::HTTP_10,
+        // Some gateways pass on the version of the server behind them.
+        [b'1', b'.', b'1'..=b'9'] | b"2" | b"2.0" => Version::HTTP_11,
         _ => return None,
     };
-    Some((version, StatusCode::from_bytes(words.next()?).ok()?))
+    let code = words.next()?.split(u8::is_ascii_alphabetic).next()?;
+    Some((version, StatusCode::from_bytes(code).ok()?))
 }
 
 fn split_line(text: &[u8]) -> (&[u8], &[u8]) {
