@@ -14,6 +14,7 @@ pub mod manager;
 pub mod nats;
 pub mod net;
 pub mod settings;
+mod supervise;
 #[cfg(feature = "testkit")]
 pub mod testkit;
 #[cfg(feature = "time")]
@@ -21,3 +22,4 @@ pub mod time;
 pub mod ws;
 
 pub use error::{BoxError, ConfigError, ConfigErrorKind, Gone, Panic};
+pub use manager::Manager;

@@ -1,1 +1,16 @@
 //! Bounded queues from one producer to many subscribers.
+//!
+//! An actix mailbox accepts any number of messages, so events wait in a queue of ours, where they
+//! are counted, and reach a mailbox only as fast as the actor handles them.
+
+mod backlog;
+mod broadcast;
+mod forward;
+mod queue;
+
+pub use backlog::Dropped;
+pub(crate) use backlog::{Parcel, Policy, Taken};
+pub(crate) use broadcast::{Broadcast, Item};
+pub(crate) use forward::{Forwarder, forward};
+pub use queue::Subscription;
+pub(crate) use queue::{Pushed, Receiver, Room, Sender, queue};

@@ -1,1 +1,22 @@
-//! The manager actor.
+//! The actor that creates, tracks, restarts and shuts down connections and hosts.
+
+mod actor;
+mod builder;
+mod error;
+mod handle;
+mod hosts;
+mod messages;
+mod registry;
+mod report;
+mod restart;
+
+pub use actor::ManagerActor;
+pub use builder::Builder;
+pub use error::CreateError;
+pub use handle::Manager;
+pub use messages::{List, Remove, Shutdown, Subscribe};
+pub use registry::ChildInfo;
+pub use report::{Report, ShutdownSummary};
+pub use restart::RestartPolicy;
+
+pub use crate::supervise::ChildKind;

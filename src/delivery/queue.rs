@@ -1,0 +1,218 @@
+//! The two ends of one subscriber's queue. Each takes the lock once per parcel, not per message.
+
+use std::{
+    fmt, mem,
+    sync::{Arc, Weak},
+    task::{Context, Poll, Waker},
+};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::backlog::{Backlog, Parcel, Policy, Taken};
+
+/// Ends a subscription on request. Dropping it leaves the subscription running.
+#[derive(Clone)]
+pub struct Subscription(Weak<dyn Close>);
+
+impl Subscription {
+    /// Stops the events and discards the queued ones. Those already in the actor's mailbox are
+    /// still handled.
+    pub fn unsubscribe(&self) {
+        if let Some(queue) = self.0.upgrade() {
+            queue.close();
+        }
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscription").finish_non_exhaustive()
+    }
+}
+
+pub(crate) fn queue<P: Parcel>(policy: Policy, capacity: usize) -> (Sender<P>, Receiver<P>) {
+    let state = Arc::new(Mutex::new(State {
+        backlog: Backlog::new(),
+        policy,
+        capacity,
+        held: 0,
+        closed: false,
+        consumer: None,
+        producer: None,
+    }));
+    (Sender(state.clone()), Receiver(state))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pushed {
+    Queued,
+    /// Queued, and the producer must wait for [`Room::poll`] before it makes more.
+    Full,
+    /// Not queued: the subscriber asked to be evicted rather than to fall this far behind.
+    Overflowed,
+    /// The subscriber has left.
+    Closed,
+}
+
+/// Dropping it ends the receiver, after what is queued.
+pub(crate) struct Sender<P>(Arc<Mutex<State<P>>>);
+
+impl<P: Parcel> Sender<P> {
+    /// `keys` has one key per message under [`Policy::KeepLatest`], and is empty otherwise.
+    pub(crate) fn push(&self, parcel: P, keys: Box<[u64]>) -> Pushed {
+        let mut state = self.0.lock();
+        if state.closed {
+            return Pushed::Closed;
+        }
+        let room = state.capacity.saturating_sub(state.held);
+        let overflows = parcel.messages() > 0
+            && state.backlog.has_messages()
+            && state.backlog.weight() + parcel.weight() > room;
+        if overflows && state.policy == Policy::Evict {
+            return Pushed::Overflowed;
+        }
+        state.backlog.push(parcel, keys);
+        let pushed = match state.policy {
+            Policy::Wait if state.backlog.weight() >= room => Pushed::Full,
+            Policy::DropOldest if overflows => {
+                state.backlog.drop_oldest(room);
+                Pushed::Queued
+            }
+            Policy::KeepLatest if overflows => {
+                state.backlog.keep_latest();
+                // Leaving a quarter free keeps the cost of that pass constant per message.
+                let target = state.capacity - state.capacity / 4;
+                state.backlog.drop_oldest(target);
+                Pushed::Queued
+            }
+            _ => Pushed::Queued,
+        };
+        let consumer = state.consumer.take();
+        drop(state);
+        if let Some(consumer) = consumer {
+            consumer.wake();
+        }
+        pushed
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.0.lock().closed
+    }
+
+    pub(crate) fn room(&self) -> Room<P> {
+        Room(self.0.clone())
+    }
+}
+
+impl<P> Drop for Sender<P> {
+    fn drop(&mut self) {
+        close(self.0.lock());
+    }
+}
+
+/// A producer's wait for one full queue.
+pub(crate) struct Room<P>(Arc<Mutex<State<P>>>);
+
+impl<P: Parcel> Room<P> {
+    pub(crate) fn poll(&self, cx: &Context<'_>) -> Poll<()> {
+        let mut state = self.0.lock();
+        if state.has_room() {
+            return Poll::Ready(());
+        }
+        state.producer = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}
+
+pub(crate) struct Receiver<P: Parcel>(Arc<Mutex<State<P>>>);
+
+impl<P: Parcel> Receiver<P> {
+    pub(crate) fn poll_take(&self, cx: &Context<'_>) -> Poll<Option<Taken<P>>> {
+        self.poll(cx, false)
+    }
+
+    pub(crate) fn subscription(&self) -> Subscription {
+        Subscription(Arc::downgrade(&self.0) as _)
+    }
+
+    /// Takes a parcel, which stays charged to the queue until [`Self::release`].
+    pub(super) fn poll_hold(&self, cx: &Context<'_>) -> Poll<Option<Taken<P>>> {
+        self.poll(cx, true)
+    }
+
+    pub(super) fn release(&self) {
+        let mut state = self.0.lock();
+        state.held = 0;
+        resume_producer(state);
+    }
+
+    fn poll(&self, cx: &Context<'_>, hold: bool) -> Poll<Option<Taken<P>>> {
+        let mut state = self.0.lock();
+        let Some(taken) = state.backlog.pop() else {
+            if state.closed {
+                return Poll::Ready(None);
+            }
+            state.consumer = Some(cx.waker().clone());
+            return Poll::Pending;
+        };
+        if let (true, Taken::Parcel(parcel)) = (hold, &taken) {
+            state.held += parcel.weight();
+        }
+        resume_producer(state);
+        Poll::Ready(Some(taken))
+    }
+}
+
+impl<P: Parcel> Drop for Receiver<P> {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+struct State<P> {
+    backlog: Backlog<P>,
+    policy: Policy,
+    capacity: usize,
+    /// The weight of what is in an actor's mailbox.
+    held: usize,
+    closed: bool,
+    consumer: Option<Waker>,
+    producer: Option<Waker>,
+}
+
+impl<P: Parcel> State<P> {
+    /// Waiting for half the capacity spares a wake-up per parcel.
+    fn has_room(&self) -> bool {
+        self.closed || self.backlog.weight() + self.held <= self.capacity / 2
+    }
+}
+
+trait Close: Send + Sync {
+    fn close(&self);
+}
+
+impl<P: Parcel> Close for Mutex<State<P>> {
+    fn close(&self) {
+        let mut state = self.lock();
+        let discarded = mem::replace(&mut state.backlog, Backlog::new());
+        close(state);
+        drop(discarded);
+    }
+}
+
+fn close<P>(mut state: MutexGuard<'_, State<P>>) {
+    state.closed = true;
+    let wakers = [state.consumer.take(), state.producer.take()];
+    drop(state);
+    wakers.into_iter().flatten().for_each(Waker::wake);
+}
+
+fn resume_producer<P: Parcel>(mut state: MutexGuard<'_, State<P>>) {
+    if state.producer.is_some()
+        && state.has_room()
+        && let Some(producer) = state.producer.take()
+    {
+        drop(state);
+        producer.wake();
+    }
+}

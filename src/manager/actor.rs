@@ -1,0 +1,417 @@
+//! Seats children on arbiters, judges their panics, and sees them out.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    error::Error,
+    fmt, mem,
+    sync::Arc,
+    time::Duration,
+};
+
+use actix::{
+    Actor, ActorContext, Addr, ArbiterHandle, AsyncContext, Context, Handler, Message, Recipient,
+};
+use futures::{FutureExt, channel::oneshot, future::BoxFuture};
+use tokio::time::Instant;
+
+use super::{
+    CreateError, Manager, Report, RestartPolicy, ShutdownSummary,
+    handle::Shared,
+    registry::{AnyHandle, Listed},
+};
+use crate::{
+    Panic, limit,
+    supervise::{ChildKind, Parent, Terminate, Verdict, WeakLifeline},
+};
+
+/// Lets a child that ends at its deadline do so by itself, before it is dropped.
+const LAST_WORD: Duration = Duration::from_millis(10);
+/// How long to wait for a dropped child's thread, which a user's handler may be blocking.
+const ABANDON_AFTER: Duration = Duration::from_secs(1);
+
+/// The actor behind a [`Manager`]. It runs none of a user's code.
+pub struct ManagerActor {
+    pub(super) shared: Arc<Shared>,
+    lifeline: WeakLifeline,
+    restart: RestartPolicy,
+    seating: Vec<Seating>,
+    children: BTreeMap<u64, Ward>,
+    last_id: u64,
+    rng: fastrand::Rng,
+    shutdown: Option<Closing>,
+}
+
+pub(super) struct Seating {
+    arbiter: ArbiterHandle,
+    owned: bool,
+    children: usize,
+}
+
+pub(super) struct Adopt {
+    pub(super) naming: Naming,
+    pub(super) kind: ChildKind,
+    pub(super) start: Start,
+    pub(super) reply: Reply,
+}
+
+pub(super) enum Naming {
+    Any,
+    New(String),
+    Shared(String),
+}
+
+type Started = (Recipient<Terminate>, AnyHandle);
+type Start = Box<dyn FnOnce(Arc<str>, Arc<dyn Parent>, oneshot::Receiver<()>) -> Started + Send>;
+type Reply = oneshot::Sender<Result<AnyHandle, CreateError>>;
+
+/// A running child.
+struct Ward {
+    name: Arc<str>,
+    seating: Option<usize>,
+    /// `None` until its thread has started it.
+    terminate: Option<Recipient<Terminate>>,
+    kill: Option<oneshot::Sender<()>>,
+    panics: VecDeque<Instant>,
+    deadline: Option<Instant>,
+    await_start: Vec<Reply>,
+    await_exit: Vec<oneshot::Sender<()>>,
+}
+
+#[derive(Default)]
+struct Closing {
+    summary: ShutdownSummary,
+    waiters: Vec<oneshot::Sender<ShutdownSummary>>,
+}
+
+impl ManagerActor {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        lifeline: WeakLifeline,
+        restart: RestartPolicy,
+        seating: Vec<Seating>,
+    ) -> Self {
+        Self {
+            shared,
+            lifeline,
+            restart,
+            seating,
+            children: BTreeMap::new(),
+            last_id: 0,
+            rng: fastrand::Rng::new(),
+            shutdown: None,
+        }
+    }
+
+    /// A handle, for handlers that do what one of its methods does.
+    pub(crate) fn manager(&self, ctx: &Context<Self>) -> Manager {
+        Manager {
+            addr: ctx.address(),
+            shared: self.shared.clone(),
+            lifeline: self.lifeline.upgrade(),
+        }
+    }
+
+    pub(super) fn adopt(&mut self, adopt: Adopt, ctx: &mut Context<Self>) {
+        let Adopt {
+            naming,
+            kind,
+            start,
+            reply,
+        } = adopt;
+        let Some((name, reply)) = self.claim(naming, kind, reply) else {
+            return;
+        };
+        let id = self.last_id;
+        let (kill, killed) = oneshot::channel();
+        let seating = (0..self.seating.len()).min_by_key(|&at| self.seating[at].children);
+        let ward = Ward {
+            name: name.clone(),
+            seating,
+            terminate: None,
+            kill: Some(kill),
+            panics: VecDeque::new(),
+            deadline: None,
+            await_start: vec![reply],
+            await_exit: Vec::new(),
+        };
+        self.children.insert(id, ward);
+
+        let parent = Arc::new(Guardian {
+            id,
+            name: name.clone(),
+            addr: ctx.address(),
+            shared: self.shared.clone(),
+        });
+        let start = move || {
+            let started = start(name, parent.clone(), killed);
+            let seated = Run::new(move |actor, _| actor.seated(id, started));
+            parent.addr.do_send(seated);
+        };
+        let Some(seating) = seating.map(|at| &mut self.seating[at]) else {
+            return start();
+        };
+        seating.children += 1;
+        if !seating.arbiter.spawn_fn(start) {
+            self.exited(id, ctx);
+        }
+    }
+
+    /// Reserves a name for a new child, or answers `reply` because none is needed or allowed.
+    fn claim(
+        &mut self,
+        naming: Naming,
+        kind: ChildKind,
+        reply: Reply,
+    ) -> Option<(Arc<str>, Reply)> {
+        if self.shutdown.is_some() {
+            return None;
+        }
+        let names = &mut self.shared.registry.lock().by_name;
+        self.last_id += 1;
+        let (name, shared) = match naming {
+            Naming::New(name) => (name, false),
+            Naming::Shared(name) => (name, true),
+            Naming::Any => loop {
+                let name = format!("{kind:?}-{}", self.last_id).to_lowercase();
+                if !names.contains_key(&*name) {
+                    break (name, false);
+                }
+                self.last_id += 1;
+            },
+        };
+        let Some(listed) = names.get(&*name) else {
+            let name = Arc::<str>::from(name);
+            let listed = Listed {
+                id: self.last_id,
+                kind,
+                restarts: 0,
+                failed: false,
+                handle: None,
+            };
+            names.insert(name.clone(), listed);
+            return Some((name, reply));
+        };
+        if !shared || listed.kind != kind {
+            let _ = reply.send(Err(CreateError::NameTaken(name)));
+        } else if let Some(handle) = &listed.handle {
+            let _ = reply.send(Ok(handle.clone()));
+        } else if let Some(ward) = self.children.get_mut(&listed.id) {
+            ward.await_start.push(reply);
+        }
+        None
+    }
+
+    fn seated(&mut self, id: u64, (terminate, handle): Started) {
+        let Some(ward) = self.children.get_mut(&id) else {
+            return;
+        };
+        if let Some(listed) = self.shared.registry.lock().entry(&ward.name, id) {
+            listed.handle = Some(handle.clone());
+        }
+        for reply in mem::take(&mut ward.await_start) {
+            let _ = reply.send(Ok(handle.clone()));
+        }
+        if let Some(deadline) = ward.deadline {
+            terminate.do_send(Terminate { deadline });
+        }
+        ward.terminate = Some(terminate);
+    }
+
+    fn judge(&mut self, id: u64, panic: Panic) -> Verdict {
+        let Some(ward) = self.children.get_mut(&id) else {
+            return Verdict::Stop;
+        };
+        let verdict = match ward.deadline {
+            Some(_) => Verdict::Stop,
+            None => (self.restart).judge(&mut ward.panics, Instant::now(), &mut self.rng),
+        };
+        if let Some(listed) = self.shared.registry.lock().entry(&ward.name, id) {
+            listed.restarts += u64::from(verdict != Verdict::Stop);
+            listed.failed = verdict == Verdict::Stop;
+        }
+        let child = ward.name.clone();
+        let report = match verdict {
+            Verdict::Restart(delay) => Report::Restarted {
+                child,
+                panic,
+                delay,
+            },
+            Verdict::Stop => Report::Failed { child, panic },
+        };
+        tracing::error!(%report, "a supervised actor panicked");
+        self.shared.reports.publish(report);
+        verdict
+    }
+
+    /// `None` if there is no such child; otherwise a receiver that is cancelled when it has ended.
+    pub(super) fn remove(
+        &mut self,
+        name: &str,
+        grace: Duration,
+        ctx: &mut Context<Self>,
+    ) -> Option<oneshot::Receiver<()>> {
+        let listed = self.shared.registry.lock().by_name.remove(name)?;
+        let (exit, gone) = oneshot::channel();
+        if let Some(ward) = self.children.get_mut(&listed.id) {
+            ward.await_exit.push(exit);
+            self.dismiss(vec![listed.id], grace, ctx);
+        }
+        Some(gone)
+    }
+
+    pub(super) fn shut_down(
+        &mut self,
+        grace: Duration,
+        ctx: &mut Context<Self>,
+    ) -> oneshot::Receiver<ShutdownSummary> {
+        let (waiter, summary) = oneshot::channel();
+        self.shutdown.get_or_insert_default().waiters.push(waiter);
+        self.dismiss(self.children.keys().copied().collect(), grace, ctx);
+        if self.children.is_empty() {
+            ctx.stop();
+        }
+        summary
+    }
+
+    fn dismiss(&mut self, ids: Vec<u64>, grace: Duration, ctx: &mut Context<Self>) {
+        let deadline = limit::after(Instant::now(), grace);
+        for id in &ids {
+            let Some(ward) = self.children.get_mut(id) else {
+                continue;
+            };
+            if ward.deadline.is_none_or(|earlier| deadline < earlier) {
+                ward.deadline = Some(deadline);
+                if let Some(terminate) = &ward.terminate {
+                    terminate.do_send(Terminate { deadline });
+                }
+            }
+        }
+        let wait = deadline.duration_since(Instant::now()) + LAST_WORD;
+        ctx.run_later(wait, |actor, ctx| actor.kill(ids, ctx));
+    }
+
+    fn kill(&mut self, mut ids: Vec<u64>, ctx: &mut Context<Self>) {
+        ids.retain(|id| {
+            let ward = self.children.get_mut(id);
+            let Some(ward) = ward.filter(|ward| ward.kill.is_some()) else {
+                return false;
+            };
+            ward.kill = None;
+            if let Some(closing) = &mut self.shutdown {
+                closing.summary.cut_short.push(ward.name.clone());
+            }
+            true
+        });
+        ctx.run_later(ABANDON_AFTER, |actor, ctx| {
+            ids.into_iter().for_each(|id| actor.exited(id, ctx));
+        });
+    }
+
+    fn exited(&mut self, id: u64, ctx: &mut Context<Self>) {
+        let Some(ward) = self.children.remove(&id) else {
+            return;
+        };
+        if let Some(at) = ward.seating {
+            self.seating[at].children -= 1;
+        }
+        let mut registry = self.shared.registry.lock();
+        match registry.entry(&ward.name, id) {
+            Some(listed) if listed.handle.is_some() => listed.failed |= ward.deadline.is_none(),
+            Some(_) => drop(registry.by_name.remove(&ward.name)),
+            None => {}
+        }
+        if self.shutdown.is_some() && self.children.is_empty() {
+            ctx.stop();
+        }
+    }
+}
+
+impl Actor for ManagerActor {
+    type Context = Context<Self>;
+}
+
+impl Drop for ManagerActor {
+    fn drop(&mut self) {
+        // Taken out first: a handle in it may own a user's hook, and that a `Manager`.
+        let registry = mem::take(&mut *self.shared.registry.lock());
+        drop(registry);
+        self.shared.reports.close();
+        for seating in self.seating.iter().filter(|seating| seating.owned) {
+            seating.arbiter.stop();
+        }
+        let Closing { summary, waiters } = self.shutdown.take().unwrap_or_default();
+        for waiter in waiters {
+            let _ = waiter.send(summary.clone());
+        }
+    }
+}
+
+impl fmt::Debug for ManagerActor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ManagerActor").finish_non_exhaustive()
+    }
+}
+
+impl Seating {
+    pub(super) fn new(arbiter: ArbiterHandle, owned: bool) -> Self {
+        Self {
+            arbiter,
+            owned,
+            children: 0,
+        }
+    }
+}
+
+/// Runs a closure in the actor: the one private message.
+pub(super) struct Run(Box<Job>);
+
+type Job = dyn FnOnce(&mut ManagerActor, &mut Context<ManagerActor>) + Send;
+
+impl Run {
+    pub(super) fn new(
+        job: impl FnOnce(&mut ManagerActor, &mut Context<ManagerActor>) + Send + 'static,
+    ) -> Self {
+        Self(Box::new(job))
+    }
+}
+
+impl Message for Run {
+    type Result = ();
+}
+
+impl Handler<Run> for ManagerActor {
+    type Result = ();
+
+    fn handle(&mut self, Run(job): Run, ctx: &mut Context<Self>) {
+        job(self, ctx);
+    }
+}
+
+/// The manager, as one child sees it.
+struct Guardian {
+    id: u64,
+    name: Arc<str>,
+    addr: Addr<ManagerActor>,
+    shared: Arc<Shared>,
+}
+
+impl Parent for Guardian {
+    fn report(&self, error: Arc<dyn Error + Send + Sync>) {
+        let child = self.name.clone();
+        self.shared.reports.publish(Report::Error { child, error });
+    }
+
+    fn judge(&self, panic: Panic) -> BoxFuture<'static, Verdict> {
+        let (id, (reply, verdict)) = (self.id, oneshot::channel());
+        self.addr.do_send(Run::new(move |actor, _| {
+            let _ = reply.send(actor.judge(id, panic));
+        }));
+        Box::pin(verdict.map(|verdict| verdict.unwrap_or(Verdict::Stop)))
+    }
+
+    fn exited(&self) {
+        let id = self.id;
+        let exited = Run::new(move |actor, ctx| actor.exited(id, ctx));
+        self.addr.do_send(exited);
+    }
+}

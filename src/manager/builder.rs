@@ -1,0 +1,64 @@
+//! The settings of a manager.
+
+use actix::{Arbiter, ArbiterHandle, System};
+
+use super::{Manager, RestartPolicy, actor::Seating, hosts};
+use crate::{ConfigError, ConfigErrorKind};
+
+const MAX_THREADS: usize = 1024;
+
+/// Sets up a [`Manager`]. [`Manager::builder`] makes one.
+#[derive(Debug, Default)]
+#[must_use]
+pub struct Builder {
+    restart: RestartPolicy,
+    threads: usize,
+    arbiters: Vec<ArbiterHandle>,
+    pub(super) hosts: hosts::Settings,
+}
+
+impl Builder {
+    /// How often a child may panic before it is stopped for good.
+    pub fn restart(mut self, policy: RestartPolicy) -> Self {
+        self.restart = policy;
+        self
+    }
+
+    /// Starts this many arbiters for the children, and stops them at shutdown.
+    ///
+    /// By default children share the manager's thread, which is the cheapest for subscribers on
+    /// that thread, but lets a slow handler there delay pongs.
+    pub fn threads(mut self, count: usize) -> Self {
+        self.threads = count;
+        self
+    }
+
+    /// Adds an arbiter of your own for the children. The manager never stops it. Each new child
+    /// goes to the arbiter that has the fewest.
+    pub fn arbiter(mut self, arbiter: ArbiterHandle) -> Self {
+        self.arbiters.push(arbiter);
+        self
+    }
+
+    /// Starts the manager on the current thread.
+    ///
+    /// # Panics
+    ///
+    /// Outside an actix `System` or a tokio `LocalSet`, as starting any actor does.
+    pub fn build(self) -> Result<Manager, ConfigError> {
+        self.restart.validate()?;
+        let hosts = self.hosts.build()?;
+        if self.threads > MAX_THREADS {
+            let (kind, advice) = (ConfigErrorKind::OutOfRange, "must be at most 1,024");
+            return Err(ConfigError::new("threads", kind, advice));
+        }
+        if self.threads > 0 && !System::is_registered() {
+            let (kind, advice) = (ConfigErrorKind::Missing, "needs a running actix System");
+            return Err(ConfigError::new("threads", kind, advice));
+        }
+        let own = (0..self.threads).map(|_| Seating::new(Arbiter::new().handle(), true));
+        let lent = self.arbiters.into_iter();
+        let seating = own.chain(lent.map(|arbiter| Seating::new(arbiter, false)));
+        Ok(Manager::launch(self.restart, seating.collect(), hosts))
+    }
+}

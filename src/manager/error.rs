@@ -1,0 +1,24 @@
+//! Why a child could not be created.
+
+use crate::{ConfigError, Gone};
+
+/// A manager did not create a child.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum CreateError {
+    /// Fix the config.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// Another child has this name: find that one, remove it, or choose another name.
+    #[error("a child named `{0}` already exists")]
+    NameTaken(String),
+    /// The manager has shut down, or is doing so.
+    #[error("the manager is shutting down")]
+    ShuttingDown,
+}
+
+impl From<Gone> for CreateError {
+    fn from(_: Gone) -> Self {
+        Self::ShuttingDown
+    }
+}

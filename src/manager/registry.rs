@@ -1,0 +1,69 @@
+//! The list of children. The actor writes it, and handles read it without waiting for the actor.
+
+use std::{any::Any, collections::BTreeMap, sync::Arc};
+
+use serde::Serialize;
+
+use crate::supervise::{ChildKind, Handle};
+
+/// One line of a manager's list of children.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct ChildInfo {
+    /// The name from its config, or one that the manager made up.
+    pub name: String,
+    /// What it is.
+    pub kind: ChildKind,
+    /// How often it was restarted after a panic.
+    pub restarts: u64,
+    /// Whether it has stopped for good. It stays listed until it is removed.
+    pub failed: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Registry {
+    pub(super) by_name: BTreeMap<Arc<str>, Listed>,
+}
+
+#[derive(Debug)]
+pub(super) struct Listed {
+    pub(super) id: u64,
+    pub(super) kind: ChildKind,
+    pub(super) restarts: u64,
+    pub(super) failed: bool,
+    /// `None` until the child's thread has started it.
+    pub(super) handle: Option<AnyHandle>,
+}
+
+pub(super) type AnyHandle = Arc<dyn Any + Send + Sync>;
+
+impl Registry {
+    pub(super) fn find<H: Handle>(&self, name: &str) -> Option<H> {
+        self.by_name.get(name)?.handle()
+    }
+
+    pub(super) fn all<H: Handle>(&self) -> Vec<H> {
+        self.by_name.values().filter_map(Listed::handle).collect()
+    }
+
+    pub(super) fn list(&self) -> Vec<ChildInfo> {
+        let info = |(name, listed): (&Arc<str>, &Listed)| ChildInfo {
+            name: name.to_string(),
+            kind: listed.kind,
+            restarts: listed.restarts,
+            failed: listed.failed,
+        };
+        self.by_name.iter().map(info).collect()
+    }
+
+    /// The name may have passed to another child since `id` was removed.
+    pub(super) fn entry(&mut self, name: &str, id: u64) -> Option<&mut Listed> {
+        self.by_name.get_mut(name).filter(|listed| listed.id == id)
+    }
+}
+
+impl Listed {
+    fn handle<H: Handle>(&self) -> Option<H> {
+        self.handle.as_ref()?.downcast_ref().cloned()
+    }
+}

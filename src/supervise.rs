@@ -1,0 +1,235 @@
+//! The run loop that lets an actor outlive its own panics.
+//!
+//! `actix::Supervisor` dies with the task that panicked. This loop polls the actor's future by
+//! reference inside `catch_unwind`, so the address and the queued messages stay intact.
+
+use std::{
+    cell::Cell,
+    error::Error,
+    fmt,
+    future::poll_fn,
+    panic::{AssertUnwindSafe, catch_unwind},
+    rc::Rc,
+    sync::{Arc, Weak},
+    task::Poll,
+    time::Duration,
+};
+
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Supervised, dev::ContextFut};
+use futures::{FutureExt, channel::oneshot, future::BoxFuture};
+use serde::Serialize;
+use tokio::time::Instant;
+
+use crate::Panic;
+
+/// What sort of actor a manager's child is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ChildKind {
+    /// A WebSocket connection.
+    Connection,
+    /// An HTTP host.
+    Host,
+    /// A corrected clock.
+    Clock,
+}
+
+/// An actor that a manager can supervise.
+///
+/// After a panic the context's futures are dropped, then `Supervised::restarting` runs and must
+/// read [`Seat::take_crash`] and rebuild whatever may be half-updated; then `started` runs again.
+/// The actor can be dropped at any moment (a missed deadline, a stopped system), so dropping it
+/// must settle everything that is pending, and neither `started` nor `stopped` may create a timer.
+pub(crate) trait Child:
+    Actor<Context = Context<Self>> + Supervised + Handler<Terminate>
+{
+    const KIND: ChildKind;
+    type Handle: Handle;
+}
+
+/// A child's public handle. The manager keeps one without a lifeline, and attaches one to each
+/// copy that it gives out.
+pub(crate) trait Handle: Clone + Send + Sync + 'static {
+    fn attach(self, lifeline: Lifeline) -> Self;
+}
+
+/// Asks a child to refuse new work, finish what it has, and call `ctx.stop()`.
+#[derive(Debug)]
+pub(crate) struct Terminate {
+    /// When the child is dropped if it is still running.
+    pub(crate) deadline: Instant,
+}
+
+impl actix::Message for Terminate {
+    type Result = ();
+}
+
+/// A child's link to its manager.
+pub(crate) struct Seat {
+    name: Arc<str>,
+    parent: Arc<dyn Parent>,
+    crash: Rc<Cell<Option<Crash>>>,
+}
+
+impl Seat {
+    pub(crate) fn name(&self) -> &Arc<str> {
+        &self.name
+    }
+
+    /// Passes an error to the manager's subscribers.
+    pub(crate) fn report(&self, error: impl Error + Send + Sync + 'static) {
+        self.parent.report(Arc::new(error));
+    }
+
+    /// The panic that caused this restart. It is `Some` once, in `Supervised::restarting`.
+    pub(crate) fn take_crash(&self) -> Option<Crash> {
+        self.crash.take()
+    }
+}
+
+impl fmt::Debug for Seat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Seat").field(&self.name).finish()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Crash {
+    pub(crate) panic: Panic,
+    pub(crate) verdict: Verdict,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// Answer messages, but start no network work before this delay has passed.
+    Restart(Duration),
+    /// Tell subscribers: the actor is dropped when `restarting` returns.
+    Stop,
+}
+
+/// The manager, as one child sees it.
+pub(crate) trait Parent: Send + Sync {
+    fn report(&self, error: Arc<dyn Error + Send + Sync>);
+    fn judge(&self, panic: Panic) -> BoxFuture<'static, Verdict>;
+    /// The actor has been dropped.
+    fn exited(&self);
+}
+
+/// Keeps a manager and its children running. The default one keeps nothing.
+#[derive(Clone, Default)]
+pub(crate) struct Lifeline(Option<Arc<dyn Send + Sync>>);
+
+impl Lifeline {
+    /// `guard` is dropped with the last clone.
+    pub(crate) fn new(guard: impl Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(guard)))
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakLifeline {
+        WeakLifeline(self.0.as_ref().map(Arc::downgrade))
+    }
+}
+
+impl fmt::Debug for Lifeline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.as_ref().map_or("Detached", |_| "Attached"))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct WeakLifeline(Option<Weak<dyn Send + Sync>>);
+
+impl WeakLifeline {
+    pub(crate) fn upgrade(&self) -> Lifeline {
+        Lifeline(self.0.as_ref().and_then(Weak::upgrade))
+    }
+}
+
+/// Runs a user's hook, turning its panic into a value.
+pub(crate) fn guarded<T>(hook: impl FnOnce() -> T) -> Result<T, Panic> {
+    catch_unwind(AssertUnwindSafe(hook)).map_err(|payload| Panic::new(&*payload))
+}
+
+/// Starts a child on the current thread. It is dropped at once when `kill` resolves.
+pub(crate) fn spawn<A: Child>(
+    name: Arc<str>,
+    parent: Arc<dyn Parent>,
+    kill: oneshot::Receiver<()>,
+    make: impl FnOnce(Seat, Addr<A>) -> (A, A::Handle),
+) -> (Addr<A>, A::Handle) {
+    let context = Context::new();
+    let addr = context.address();
+    let crash = Rc::default();
+    let seat = Seat {
+        name,
+        parent: parent.clone(),
+        crash: Rc::clone(&crash),
+    };
+    let (actor, handle) = make(seat, addr.clone());
+    let mut run = Run {
+        actor: Some(context.into_future(actor)),
+        _addr: addr.clone(),
+        parent,
+        crash,
+        kill,
+        judging: None,
+    };
+    actix_rt::spawn(poll_fn(move |cx| run.poll(cx)));
+    (addr, handle)
+}
+
+struct Run<A: Child> {
+    /// `None` only while this is being dropped.
+    actor: Option<ContextFut<A, Context<A>>>,
+    /// actix restarts an actor only while a strong address exists.
+    _addr: Addr<A>,
+    parent: Arc<dyn Parent>,
+    crash: Rc<Cell<Option<Crash>>>,
+    kill: oneshot::Receiver<()>,
+    judging: Option<(Panic, BoxFuture<'static, Verdict>)>,
+}
+
+impl<A: Child> Run<A> {
+    fn poll(&mut self, cx: &mut std::task::Context<'_>) -> Poll<()> {
+        let Some(actor) = &mut self.actor else {
+            return Poll::Ready(());
+        };
+        if self.kill.poll_unpin(cx).is_ready() {
+            return Poll::Ready(());
+        }
+        loop {
+            if let Some((panic, verdict)) = &mut self.judging {
+                let verdict = std::task::ready!(verdict.poll_unpin(cx));
+                let panic = panic.clone();
+                self.judging = None;
+                self.crash.set(Some(Crash { panic, verdict }));
+                let restarted = guarded(|| actor.restart());
+                if verdict == Verdict::Stop {
+                    return Poll::Ready(());
+                }
+                if let Err(panic) = restarted {
+                    self.judging = Some((panic.clone(), self.parent.judge(panic)));
+                    continue;
+                }
+            }
+            match guarded(|| actor.poll_unpin(cx)) {
+                Ok(poll) => return poll,
+                Err(panic) => self.judging = Some((panic.clone(), self.parent.judge(panic))),
+            }
+        }
+    }
+}
+
+impl<A: Child> Drop for Run<A> {
+    fn drop(&mut self) {
+        if let Some(mut actor) = self.actor.take() {
+            // Otherwise actix polls the actor once more, maybe half-updated or with no reactor.
+            actix::ActorContext::terminate(actor.ctx());
+            if let Err(panic) = guarded(|| drop(actor)) {
+                self.parent.report(Arc::new(panic));
+            }
+        }
+        self.parent.exited();
+    }
+}
