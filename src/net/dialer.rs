@@ -57,6 +57,14 @@ impl Dialer {
         Ok(Self(config.clone()))
     }
 
+    /// The same route with no client certificate, for an origin that the user did not name.
+    pub(crate) fn without_client_cert(&self) -> Self {
+        match self.0.0.tls.without_identity() {
+            Some(tls) => Self(self.0.clone().tls(tls)),
+            None => self.clone(),
+        }
+    }
+
     /// Connects to `origin`. The caller sets the deadline.
     pub(crate) async fn dial(
         &self,

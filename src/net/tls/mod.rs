@@ -106,6 +106,18 @@ impl Tls {
         }
     }
 
+    /// `None` if there is no client certificate to leave out.
+    pub(super) fn without_identity(&self) -> Option<Self> {
+        self.identity.as_ref()?;
+        Some(
+            Self {
+                identity: None,
+                ..self.clone()
+            }
+            .changed(),
+        )
+    }
+
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
         if self.trust.without_platform && self.trust.own.is_empty() && !self.skip_verification {
             let advice = "leaves nothing to trust; add a CA";
