@@ -14,6 +14,7 @@ pub use actor::ManagerActor;
 pub use builder::Builder;
 pub use error::CreateError;
 pub use handle::Manager;
+pub use hosts::{CreateHost, FindHost};
 pub use messages::{List, Remove, Shutdown, Subscribe};
 pub use registry::ChildInfo;
 pub use report::{Report, ShutdownSummary};

@@ -1,0 +1,283 @@
+//! Why a request has no accepted response, and whether the server may have acted on it.
+
+use std::{error::Error as StdError, fmt, sync::Arc};
+
+use ::http::StatusCode;
+use serde::Serialize;
+
+use super::{Request, Response};
+use crate::{BoxError, ConfigError};
+
+/// A request ended without an accepted response.
+///
+/// [`kind`](Self::kind) says what went wrong. [`outcome`](Self::outcome) says what is known about
+/// the server's side, over all attempts: look at it before sending an order again.
+#[derive(Clone)]
+pub struct Error(Box<Inner>);
+
+#[derive(Clone)]
+struct Inner {
+    kind: ErrorKind,
+    outcome: Outcome,
+    attempts: u32,
+    response: Option<Response>,
+    source: Option<Arc<dyn StdError + Send + Sync>>,
+}
+
+impl Error {
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// What is known about the server's side.
+    pub fn outcome(&self) -> Outcome {
+        self.0.outcome
+    }
+
+    /// False only if it is certain that no attempt reached the server.
+    pub fn may_have_been_sent(&self) -> bool {
+        self.0.outcome != Outcome::NotSent
+    }
+
+    /// How many attempts were made.
+    pub fn attempts(&self) -> u32 {
+        self.0.attempts
+    }
+
+    /// The status of [`response`](Self::response).
+    pub fn status(&self) -> Option<StatusCode> {
+        self.response().map(Response::status)
+    }
+
+    /// What the server replied, if it did. The body is there only for [`ErrorKind::Status`].
+    pub fn response(&self) -> Option<&Response> {
+        self.0.response.as_ref()
+    }
+
+    /// Gives up the complete response of an [`ErrorKind::Status`] error, and any other error back.
+    ///
+    /// `result.or_else(Error::into_response)` accepts every status once the retries are over.
+    pub fn into_response(mut self) -> Result<Response, Self> {
+        let complete = self.0.kind == ErrorKind::Status;
+        self.0.response.take_if(|_| complete).ok_or(self)
+    }
+
+    pub(crate) fn new(kind: ErrorKind, outcome: Outcome) -> Self {
+        Self(Box::new(Inner {
+            kind,
+            outcome,
+            attempts: 0,
+            response: None,
+            source: None,
+        }))
+    }
+
+    pub(crate) fn unsent(kind: ErrorKind) -> Self {
+        Self::new(kind, Outcome::NotSent)
+    }
+
+    pub(super) fn caused_by(mut self, source: impl Into<BoxError>) -> Self {
+        self.0.source = Some(Arc::from(source.into()));
+        self
+    }
+
+    pub(super) fn with_response(mut self, response: Option<Response>) -> Self {
+        self.0.response = response;
+        self
+    }
+
+    pub(super) fn with_history(mut self, outcome: Outcome, attempts: u32) -> Self {
+        (self.0.outcome, self.0.attempts) = (outcome, attempts);
+        self
+    }
+
+    /// A copy that is small enough to keep.
+    pub(super) fn without_body(&self) -> Self {
+        let mut copy = self.clone();
+        copy.0.response = copy.0.response.map(|response| response.with_body(""));
+        copy
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.status().filter(|_| self.0.kind == ErrorKind::Status) {
+            Some(status) => write!(f, "the reply was not accepted: status {}", status.as_u16())?,
+            None => write!(f, "{}", self.0.kind)?,
+        }
+        f.write_str(match self.0.outcome {
+            Outcome::NotSent => " (not sent)",
+            Outcome::Answered => "",
+            Outcome::Unknown => " (outcome unknown: the server may have acted)",
+        })
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Error")
+            .field("kind", &self.0.kind)
+            .field("outcome", &self.0.outcome)
+            .field("attempts", &self.0.attempts)
+            .field("status", &self.status())
+            .field("source", &self.0.source)
+            .finish()
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}
+
+impl From<ConfigError> for Error {
+    fn from(error: ConfigError) -> Self {
+        Self::unsent(ErrorKind::Invalid).caused_by(error)
+    }
+}
+
+/// What is known about the server's side of a failed request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Outcome {
+    /// No byte of the request was written. It is safe to send again.
+    NotSent,
+    /// The server replied, and its status says what it did.
+    Answered,
+    /// The server may have acted: an attempt was written and got no whole reply, or a 5xx one.
+    Unknown,
+}
+
+impl Outcome {
+    /// The outcome of two attempts taken together.
+    pub(super) fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Unknown, _) | (_, Self::NotSent) => self,
+            _ => other,
+        }
+    }
+}
+
+/// The ways in which a request can fail.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The request is malformed, or its cost can never fit the budget. The source says how.
+    #[error("the request is invalid")]
+    Invalid,
+    /// The host's or the manager's queue had no room.
+    #[error("the request queue is full")]
+    QueueFull,
+    /// The host is shutting down, or has.
+    #[error("the host has shut down")]
+    ShuttingDown,
+    /// The host is failing fast after repeated failures.
+    #[error("the host is tripped after repeated failures")]
+    Tripped,
+    /// The request or its group was cancelled, or its consumer went away.
+    #[error("the request was cancelled")]
+    Cancelled,
+    /// No connection could be made. The source is usually a [`DialError`](crate::net::DialError).
+    #[error("could not connect")]
+    Connect,
+    /// Connecting took longer than `connect_timeout`.
+    #[error("timed out while connecting")]
+    ConnectTimeout,
+    /// One attempt took longer than `attempt_timeout`.
+    #[error("the attempt timed out")]
+    AttemptTimeout,
+    /// The whole request took longer than `timeout`.
+    #[error("the request timed out")]
+    Timeout,
+    /// A streamed body was silent for longer than `idle_timeout`.
+    #[error("the stream was idle for too long")]
+    IdleTimeout,
+    /// The signing hook failed, or no token could be had.
+    #[error("the request could not be signed")]
+    Sign,
+    /// The connection broke, or the reply was malformed or cut short.
+    #[error("the exchange with the server failed")]
+    Transport,
+    /// A whole reply came and was not accepted. [`Error::response`] has it.
+    #[error("the reply was not accepted")]
+    Status,
+    /// A redirect could not be followed: too many, from https to http, or to a bad location.
+    #[error("a redirect was not followed")]
+    Redirect,
+    /// The decoded body, or one server-sent event, is larger than `max_body`.
+    #[error("the body is larger than `max_body`")]
+    TooLarge,
+    /// The body is not what its headers or the caller said: bad compression, JSON or UTF-8.
+    #[error("the body could not be decoded")]
+    Decode,
+    /// A hook or the host's actor panicked.
+    #[error("the request was ended by a panic")]
+    Panicked,
+}
+
+/// Why a request was not admitted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// The host's or the manager's queue has no room. Try later, or wait for room with `send`.
+    QueueFull,
+    /// The host is shutting down, or has.
+    ShuttingDown,
+    /// The request is malformed, or its cost can never fit the budget.
+    Invalid,
+}
+
+/// A request was not admitted, so nothing was sent. It is handed back.
+#[derive(Debug)]
+pub struct Refused {
+    reason: Refusal,
+    error: Error,
+    request: Request,
+}
+
+impl Refused {
+    /// Why it was refused.
+    pub fn reason(&self) -> Refusal {
+        self.reason
+    }
+
+    /// The request, to [submit](super::Host::submit) again.
+    pub fn into_inner(self) -> Request {
+        self.request
+    }
+
+    pub(super) fn new(error: Error, request: Request) -> Self {
+        let reason = match error.kind() {
+            ErrorKind::QueueFull => Refusal::QueueFull,
+            ErrorKind::ShuttingDown => Refusal::ShuttingDown,
+            _ => Refusal::Invalid,
+        };
+        Self {
+            reason,
+            error,
+            request,
+        }
+    }
+}
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.error.fmt(f)
+    }
+}
+
+impl StdError for Refused {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.error.source()
+    }
+}
+
+impl From<Refused> for Error {
+    fn from(refused: Refused) -> Self {
+        refused.error
+    }
+}

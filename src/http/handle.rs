@@ -1,0 +1,249 @@
+//! A host's public handle.
+
+use std::{fmt, sync::Arc};
+
+use ::http::Method;
+use actix::{Addr, Recipient};
+use futures::channel::oneshot;
+
+use super::{
+    Config, Error, ErrorKind, Event, HostActor, Receipt, Refused, Request, RequestId, Response,
+    ServerEvents, State, Stats, Streaming, inbox::Command, job::Reply, shared::Shared,
+};
+use crate::{
+    delivery::Subscription,
+    limit::Budget,
+    net::Origin,
+    supervise::{Handle, Lifeline},
+};
+
+/// Sends requests to one origin. [`Manager::host`](crate::Manager::host) makes one.
+///
+/// It is cheap to clone, and works from any thread and on any executor.
+///
+/// ```no_run
+/// use actix_tether::{Manager, http};
+///
+/// # async fn run() -> Result<(), actix_tether::BoxError> {
+/// let manager = Manager::start();
+/// let api = manager.host(http::Config::new("https://example.com/api")?).await?;
+/// let reply = api.get("/depth").query("symbol", "BTCUSDT").weight(5).send().await?;
+/// let book: serde_json::Value = reply.json()?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Host {
+    pub(super) shared: Arc<Shared>,
+    lifeline: Lifeline,
+}
+
+impl Host {
+    /// Begins a request of any method. See [`Request::new`] for `path`.
+    pub fn request(&self, method: Method, path: impl Into<String>) -> Request<Self> {
+        Request::new(method, path).bind(self.clone())
+    }
+
+    /// Begins a `GET` request.
+    pub fn get(&self, path: impl Into<String>) -> Request<Self> {
+        self.request(Method::GET, path)
+    }
+
+    /// Begins a `POST` request.
+    pub fn post(&self, path: impl Into<String>) -> Request<Self> {
+        self.request(Method::POST, path)
+    }
+
+    /// Begins a `PUT` request.
+    pub fn put(&self, path: impl Into<String>) -> Request<Self> {
+        self.request(Method::PUT, path)
+    }
+
+    /// Begins a `PATCH` request.
+    pub fn patch(&self, path: impl Into<String>) -> Request<Self> {
+        self.request(Method::PATCH, path)
+    }
+
+    /// Begins a `DELETE` request.
+    pub fn delete(&self, path: impl Into<String>) -> Request<Self> {
+        self.request(Method::DELETE, path)
+    }
+
+    /// Begins a `HEAD` request.
+    pub fn head(&self, path: impl Into<String>) -> Request<Self> {
+        self.request(Method::HEAD, path)
+    }
+
+    /// Admits a request now, or hands it back.
+    pub fn submit(&self, request: Request) -> Result<Receipt, Refused> {
+        let (sender, result) = oneshot::channel();
+        let reply = &mut Some(Reply::Receipt(sender));
+        let job = self.shared.try_admit(request, reply, None)?;
+        let receipt = Receipt::new(job.ticket.clone(), result);
+        self.shared.inbox.push(Command::Submit(job));
+        Ok(receipt)
+    }
+
+    /// Waits for room, and then for the result. Dropping the future cancels the request.
+    pub async fn send(&self, request: Request) -> Result<Response, Error> {
+        self.shared.admit(request, None).await?.await
+    }
+
+    /// Like [`send`](Self::send), but resolves at the head of an accepted reply, and leaves the
+    /// body to be read piece by piece. From then on the request is not retried.
+    pub async fn stream(&self, request: Request) -> Result<Streaming, Error> {
+        Streaming::open(self.clone(), request).await
+    }
+
+    /// Like [`stream`](Self::stream), for a body of server-sent events.
+    pub async fn events(&self, mut request: Request) -> Result<ServerEvents, Error> {
+        if !request.parts.headers.contains_key("accept") {
+            request = request.header("accept", "text/event-stream");
+        }
+        let limit = request.parts.max_body;
+        let limit = limit.unwrap_or_else(|| self.shared.terms().max_body);
+        ServerEvents::new(self.stream(request).await?, limit)
+    }
+
+    /// Cancels a request, whether it is queued, in flight or waiting to retry. False if it has
+    /// ended or was cancelled already. Its result says whether it had been sent.
+    pub fn cancel(&self, id: RequestId) -> bool {
+        let ticket = self.shared.all.member(id.0);
+        ticket.is_some_and(|ticket| ticket.interrupt(ErrorKind::Cancelled))
+    }
+
+    /// Cancels every unfinished request, and says how many there were.
+    pub fn cancel_all(&self) -> usize {
+        self.shared.all.cancel()
+    }
+
+    /// Waits until no request is unfinished.
+    pub async fn wait(&self) {
+        self.shared.all.wait().await;
+    }
+
+    /// Opens a connection, unless one is idle already, so that the next request need not.
+    pub async fn preconnect(&self) -> Result<(), Error> {
+        let (sender, result) = oneshot::channel();
+        self.shared.inbox.push(Command::Preconnect(sender));
+        let gone = |_| Err(Error::unsent(ErrorKind::ShuttingDown));
+        result.await.unwrap_or_else(gone)
+    }
+
+    /// Replaces the settings, but for the origin and the name, which cannot change.
+    ///
+    /// Attempts in flight end under the old settings. Waiting requests keep their URL, deadline
+    /// and place, and go under the new ones, on new connections. Pass [`budget`](Self::budget)
+    /// again to keep what it has counted.
+    pub async fn reconfigure(&self, config: Config) -> Result<(), Error> {
+        self.shared.reconfigure(config)
+    }
+
+    /// Sends changes of state, failed attempts and panics to an actor.
+    pub fn subscribe(&self, recipient: Recipient<Event>) -> Subscription {
+        // Under the lock that a change of state takes, so that none falls in between.
+        let stats = self.shared.stats.lock();
+        let first = Some(Event::State(stats.state));
+        let (subscription, forwarder) = self.shared.events.subscribe(recipient, first);
+        drop(stats);
+        self.shared.runtime.spawn(forwarder);
+        subscription
+    }
+
+    /// Whether the host is sending.
+    pub fn state(&self) -> State {
+        self.stats().state
+    }
+
+    /// The counters and the present load.
+    pub fn stats(&self) -> Stats {
+        let mut stats = self.shared.stats.lock().clone();
+        let unfinished = stats.submitted - stats.succeeded - stats.failed;
+        stats.in_flight = stats.in_flight.min(unfinished);
+        stats.queued = unfinished - stats.in_flight;
+        // An idle actor does not notice a pause that came through a shared budget.
+        let sending = matches!(stats.state, State::Ready | State::Probing);
+        if sending && self.budget().paused_until().is_some() {
+            stats.state = State::Paused;
+        }
+        stats
+    }
+
+    /// The name under which the manager lists it.
+    pub fn name(&self) -> &str {
+        &self.shared.name
+    }
+
+    /// The budget that it draws on.
+    pub fn budget(&self) -> Budget {
+        self.shared.terms().budget.clone()
+    }
+
+    /// The actor's address, for the messages of [this module](super).
+    pub fn addr(&self) -> Addr<HostActor> {
+        self.shared.addr.clone()
+    }
+
+    /// A handle that does not keep the manager running. Use it in a hook, where an ordinary one
+    /// would keep its own manager alive for ever.
+    #[must_use]
+    pub fn detached(&self) -> Self {
+        Self::new(self.shared.clone())
+    }
+
+    /// Makes the actor panic in a handler, to test what a restart does to your program.
+    #[cfg(feature = "testkit")]
+    pub fn inject_panic(&self) {
+        self.shared.addr.do_send(super::actor::InjectPanic);
+    }
+
+    pub(crate) fn origin(&self) -> &Origin {
+        &self.shared.origin
+    }
+
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
+        let lifeline = Lifeline::default();
+        Self { shared, lifeline }
+    }
+}
+
+impl Handle for Host {
+    fn attach(self, lifeline: Lifeline) -> Self {
+        Self { lifeline, ..self }
+    }
+}
+
+impl fmt::Debug for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Host")
+            .field("name", &self.shared.name)
+            .field("origin", &self.shared.origin)
+            .field("lifeline", &self.lifeline)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Request<Host> {
+    /// See [`Host::send`].
+    pub async fn send(self) -> Result<Response, Error> {
+        let (host, request) = self.unbind();
+        host.send(request).await
+    }
+
+    /// See [`Host::submit`].
+    pub fn submit(self) -> Result<Receipt, Refused> {
+        let (host, request) = self.unbind();
+        host.submit(request)
+    }
+
+    /// See [`Host::stream`].
+    pub async fn stream(self) -> Result<Streaming, Error> {
+        let (host, request) = self.unbind();
+        host.stream(request).await
+    }
+
+    /// See [`Host::events`].
+    pub async fn events(self) -> Result<ServerEvents, Error> {
+        let (host, request) = self.unbind();
+        host.events(request).await
+    }
+}
