@@ -56,7 +56,7 @@ impl Cost {
         self.detail.as_ref().map_or(&[], |detail| &detail.named)
     }
 
-    pub(super) fn partition(&self) -> Key {
+    pub(crate) fn partition(&self) -> Key {
         self.detail.as_ref()?.key.clone()
     }
 }
