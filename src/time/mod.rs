@@ -3,6 +3,7 @@
 //! Dates, zones and formatting are [`jiff`]'s. This module adds only what venues and traders need
 //! on top of it.
 
+mod clock;
 mod error;
 pub mod format;
 mod iso;
@@ -14,6 +15,9 @@ pub mod unix;
 mod workdays;
 mod zone;
 
+pub use clock::{
+    Aggregation, Clock, ClockConfig, ClockStatus, Sample, SourceError, SyncError, Tick,
+};
 pub use error::CalendarError;
 pub use iso::parse;
 pub use jiff;

@@ -3,7 +3,10 @@
 mod calendar;
 #[cfg(feature = "astronomy")]
 mod moon;
+mod ntp;
+mod ntp_server;
 mod text;
+mod venue;
 
 use actix_tether::time::jiff::Timestamp;
 

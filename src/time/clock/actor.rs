@@ -1,0 +1,148 @@
+//! The supervised actor that runs the rounds.
+
+use std::{pin::pin, rc::Rc, sync::Arc, time::Duration};
+
+use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Supervised, WrapFuture};
+use futures::future::BoxFuture;
+use tokio::{
+    sync::{Notify, watch},
+    time::{Instant, sleep, sleep_until, timeout},
+};
+
+use super::{
+    Clock, ClockStatus, SyncError,
+    estimate::{Reading, smooth, uncertainty},
+    pool::Pool,
+    status::{Fix, History},
+    timeline::Timeline,
+};
+use crate::{
+    delivery::Broadcast,
+    supervise::{Child, ChildKind, Seat, Terminate, Verdict},
+};
+
+/// What the actor and its handles both use.
+#[derive(Debug)]
+pub(super) struct Shared {
+    pub(super) name: Arc<str>,
+    pub(super) timeline: Timeline,
+    pub(super) updates: Broadcast<ClockStatus>,
+    /// Cuts the wait between two rounds short.
+    pub(super) hurry: Notify,
+}
+
+pub(super) struct ClockActor {
+    pub(super) rounds: Rc<Rounds>,
+    /// How long to stay off the network after starting.
+    pub(super) delay: Duration,
+}
+
+impl Actor for ClockActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        ctx.spawn(self.rounds.clone().run(self.delay).into_actor(self));
+    }
+}
+
+impl Supervised for ClockActor {
+    fn restarting(&mut self, _: &mut Context<Self>) {
+        let verdict = self.rounds.seat.take_crash().map(|crash| crash.verdict);
+        if let Some(Verdict::Restart(delay)) = verdict {
+            self.delay = delay;
+        }
+    }
+}
+
+impl Child for ClockActor {
+    const KIND: ChildKind = ChildKind::Clock;
+    type Handle = Clock;
+}
+
+impl Handler<Terminate> for ClockActor {
+    type Result = ();
+
+    fn handle(&mut self, _: Terminate, ctx: &mut Context<Self>) {
+        ctx.stop();
+    }
+}
+
+/// Runs a subscriber's task on the clock's thread, where it outlives a restart.
+pub(super) struct Spawn(pub(super) BoxFuture<'static, ()>);
+
+impl actix::Message for Spawn {
+    type Result = ();
+}
+
+impl Handler<Spawn> for ClockActor {
+    type Result = ();
+
+    fn handle(&mut self, Spawn(task): Spawn, _: &mut Context<Self>) {
+        actix_rt::spawn(task);
+    }
+}
+
+/// Everything that survives a restart.
+pub(super) struct Rounds {
+    pub(super) seat: Seat,
+    pub(super) pool: Pool,
+    pub(super) shared: Arc<Shared>,
+    pub(super) history: watch::Sender<History>,
+}
+
+impl Rounds {
+    async fn run(self: Rc<Self>, delay: Duration) {
+        let (config, mut rng) = (&self.pool.config, fastrand::Rng::new());
+        sleep(delay).await;
+        loop {
+            let ready = self.pool.ready_at();
+            sleep_until(ready.unwrap_or_else(Instant::now)).await;
+            let outcome = self.pool.round(&self.shared.timeline, &mut rng).await;
+            // After a failure, the sources' own backoff sets the pace.
+            let retry = outcome.is_err() && self.pool.ready_at().is_some();
+            // Made before the result is out, so that whoever has seen the result can hurry us.
+            let hurried = pin!(self.shared.hurry.notified());
+            self.record(outcome);
+            if !retry {
+                timeout(config.interval, hurried).await.ok();
+            }
+        }
+    }
+
+    fn record(&self, outcome: Result<Vec<(Arc<str>, Reading)>, SyncError>) {
+        let outcome = outcome.map(|answers| self.correct(answers));
+        if let Err(error) = &outcome {
+            tracing::warn!(clock = &*self.shared.name, %error, "the time could not be measured");
+            self.seat.report(error.clone());
+        }
+        self.history.send_modify(|history| {
+            history.rounds += 1;
+            history.failures += u64::from(outcome.is_err());
+            history.error = outcome.map(|fix| history.fix = Some(fix)).err();
+        });
+        let status = self.history.borrow().status(&self.shared.timeline);
+        self.shared.updates.publish(status);
+    }
+
+    fn correct(&self, answers: Vec<(Arc<str>, Reading)>) -> Fix {
+        let (config, timeline, at) = (&self.pool.config, &self.shared.timeline, Instant::now());
+        let readings: Vec<_> = answers.iter().map(|(_, reading)| *reading).collect();
+        let measured = config.aggregation.of(&readings);
+        let offset = timeline
+            .offset()
+            .map_or(measured, |old| smooth(old, measured, config.smoothing));
+        timeline.correct(at, offset);
+        Fix {
+            at,
+            offset,
+            uncertainty: uncertainty(offset, &readings),
+            answers,
+        }
+    }
+}
+
+impl Drop for Rounds {
+    fn drop(&mut self) {
+        self.shared.updates.close();
+    }
+}

@@ -1,0 +1,176 @@
+//! Which sources may be asked when, and one round of asking them.
+
+use std::{cell::Cell, sync::Arc, time::Duration};
+
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use tokio::time::{Instant, timeout_at};
+
+use super::{ClockConfig, SourceError, SyncError, estimate::Reading, timeline::Timeline};
+use crate::limit::after;
+
+/// How long a round that has its quorum waits for the rest.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// It outlives a restart, so that a panic cannot make us ask too often or forget a refusal.
+pub(super) struct Pool {
+    pub(super) config: ClockConfig,
+    /// One for each source.
+    peers: Vec<Cell<Peer>>,
+}
+
+impl Pool {
+    pub(super) fn new(config: ClockConfig, now: Instant) -> Self {
+        let peer = Peer {
+            rested: Some(now),
+            min_interval: config.min_interval,
+            failures: 0,
+        };
+        Self {
+            peers: vec![Cell::new(peer); config.sources.len()],
+            config,
+        }
+    }
+
+    /// When enough sources for a quorum may be asked. `None` if too many have denied us.
+    pub(super) fn ready_at(&self) -> Option<Instant> {
+        let mut times: Vec<_> = self
+            .peers
+            .iter()
+            .filter_map(|peer| peer.get().rested)
+            .collect();
+        times.sort_unstable();
+        times.get(self.config.needed() - 1).copied()
+    }
+
+    /// The valid answers with their sources' names, if there is a quorum of them.
+    pub(super) async fn round(
+        &self,
+        timeline: &Timeline,
+        rng: &mut fastrand::Rng,
+    ) -> Result<Vec<(Arc<str>, Reading)>, SyncError> {
+        let (config, began) = (&self.config, Instant::now());
+        let rested = |index: &usize| {
+            self.peers[*index]
+                .get()
+                .rested
+                .is_some_and(|at| at <= began)
+        };
+        let mut chosen: Vec<_> = (0..self.peers.len()).filter(rested).collect();
+        rng.shuffle(&mut chosen);
+        chosen.truncate(config.sample);
+        chosen.sort_unstable();
+
+        let outcomes = self.ask(&chosen, timeline).await;
+        let (mut readings, mut causes) = (Vec::new(), Vec::new());
+        for (index, (peer, source)) in self.peers.iter().zip(&config.sources).enumerate() {
+            if let Ok(place) = chosen.binary_search(&index) {
+                peer.update(|peer| peer.answered(&outcomes[place], config, rng));
+                match outcomes[place].clone() {
+                    Ok(reading) => readings.push((source.name(), reading)),
+                    Err(error) => causes.push((source.name(), error)),
+                }
+            } else if peer.get().rested.is_none() {
+                causes.push((source.name(), SourceError::Denied));
+            }
+        }
+        let (valid, needed) = (readings.len(), config.needed());
+        if valid < needed {
+            return Err(SyncError::NoQuorum {
+                valid,
+                needed,
+                causes,
+            });
+        }
+        Ok(readings)
+    }
+
+    /// Asks all of `chosen` at once, and gives their outcomes in the same order.
+    async fn ask(
+        &self,
+        chosen: &[usize],
+        timeline: &Timeline,
+    ) -> Vec<Result<Reading, SourceError>> {
+        let (config, began) = (&self.config, Instant::now());
+        let strays: Vec<_> = chosen.iter().map(|_| Cell::new(None)).collect();
+        let mut asking = FuturesUnordered::new();
+        for (place, &index) in chosen.iter().enumerate() {
+            let peer = self.peers[index].get();
+            self.peers[index].set(peer.rest(began, Duration::ZERO));
+            let answer = config.sources[index].ask(peer.failures, timeline, &strays[place]);
+            asking.push(answer.map(move |answer| (place, answer)));
+        }
+        let mut outcomes = vec![None; chosen.len()];
+        let (mut deadline, mut valid) = (after(began, config.timeout), 0);
+        while let Ok(Some((place, answer))) = timeout_at(deadline, asking.next()).await {
+            let answer = answer.and_then(|reading| {
+                let delay = Duration::from_micros(reading.delay.unsigned_abs());
+                if delay > config.max_delay {
+                    Err(SourceError::Slow(delay))
+                } else {
+                    Ok(reading)
+                }
+            });
+            valid += usize::from(answer.is_ok());
+            if valid == config.needed() {
+                deadline = deadline.min(Instant::now() + GRACE);
+            }
+            outcomes[place] = Some(answer);
+        }
+        let silent = strays
+            .iter()
+            .map(|stray| Err(stray.take().unwrap_or(SourceError::Timeout)));
+        outcomes
+            .into_iter()
+            .zip(silent)
+            .map(|(outcome, silent)| outcome.unwrap_or(silent))
+            .collect()
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Peer {
+    /// When it may be asked again. `None` is never.
+    rested: Option<Instant>,
+    min_interval: Duration,
+    /// In a row.
+    failures: u32,
+}
+
+impl Peer {
+    fn answered(
+        mut self,
+        outcome: &Result<Reading, SourceError>,
+        config: &ClockConfig,
+        rng: &mut fastrand::Rng,
+    ) -> Self {
+        match outcome {
+            // Slowness is more likely the path's fault than the source's.
+            Ok(_) | Err(SourceError::Slow(_)) => {
+                return Self {
+                    failures: 0,
+                    ..self
+                }
+                .rest(Instant::now(), Duration::ZERO);
+            }
+            Err(SourceError::Denied) => {
+                return Self {
+                    rested: None,
+                    ..self
+                };
+            }
+            Err(SourceError::RateLimited) => {
+                self.min_interval = self.min_interval.max(config.interval).saturating_mul(2)
+            }
+            Err(_) => {}
+        }
+        self.failures = self.failures.saturating_add(1);
+        self.rest(Instant::now(), config.backoff.delay(self.failures, rng))
+    }
+
+    fn rest(self, now: Instant, wait: Duration) -> Self {
+        Self {
+            rested: Some(after(now, wait.max(self.min_interval))),
+            ..self
+        }
+    }
+}
