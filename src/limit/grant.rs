@@ -75,8 +75,8 @@ impl Estimate {
     /// Replaces the estimate with what the server charged. Weight that was not used is refunded,
     /// and extra weight counts from now, even past the capacity.
     ///
-    /// `actual` needs the same key as the estimate had. If it names a limit that the budget's
-    /// limits do not include, the estimate stands.
+    /// `actual` needs the same key as the estimate had. If it names an unknown limit, the
+    /// estimate stands.
     pub fn settle(self, actual: &Cost) -> Result<(), CostError> {
         let Some(budget) = &self.budget else {
             return Ok(());

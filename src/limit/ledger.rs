@@ -13,6 +13,12 @@ pub(super) enum Gate {
     Meter(MeterId),
 }
 
+impl Gate {
+    pub(super) fn is_keyed(&self) -> bool {
+        matches!(self, Self::Meter(id) if id.key.is_some())
+    }
+}
+
 /// One partition of one limit.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct MeterId {

@@ -2,10 +2,12 @@
 //!
 //! A waiter holds nothing while it waits. It stands in line at one gate that it cannot pass, and
 //! there alone it holds back those ranked after it. Only the first in a line has a due time, so the
-//! work for a grant does not grow with the number of waiters. Two refinements:
+//! work for a grant does not grow with the number of waiters. Three refinements:
 //!
 //! - Waiters that need the same gates form a *lane*, of which only the first stands in a line.
 //!   Otherwise all of them would cross over each time another limit became the scarce one.
+//! - For the same reason, waiters that differ only in their keys form a *convoy* while they wait for
+//!   a gate that they share. One that waits for its own key steps out, and holds nobody up.
 //! - A waiter that needs two busy gates could find each drained while it stood at the other. From
 //!   its second move on, it leaves a *claim* behind, and later requests leave room for the first
 //!   claim. Everyone yields only to better ranks, so the best-ranked waiter always gets through.
@@ -35,7 +37,8 @@ pub(super) struct Queue {
     limits: Arc<[Limit]>,
     arrivals: u64,
     waiters: BTreeMap<Rank, Waiter>,
-    lanes: HashMap<Arc<[Gate]>, BTreeSet<Rank>>,
+    lanes: Groups,
+    convoys: Groups,
     lines: HashMap<Gate, Line>,
     due: BTreeSet<(Instant, Rank)>,
     /// Waiters whose position may have changed, for `serve` to look at.
@@ -51,7 +54,8 @@ impl Queue {
             limits,
             arrivals: 0,
             waiters: BTreeMap::new(),
-            lanes: HashMap::new(),
+            lanes: Groups::default(),
+            convoys: Groups::default(),
             lines: HashMap::new(),
             due: BTreeSet::new(),
             stirred: BTreeSet::new(),
@@ -100,13 +104,16 @@ impl Queue {
         let lane: Arc<[Gate]> = gates(&self.limits, &cost, rank.0.0)
             .map(|(gate, _)| gate)
             .collect();
-        let members = self.lanes.entry(lane.clone()).or_default();
-        members.insert(rank);
-        if members.first() == Some(&rank) {
+        if self.lanes.insert(&lane, rank) {
             self.stirred.insert(rank);
         }
         let waiter = Waiter {
             cost,
+            convoy: lane
+                .iter()
+                .filter(|gate| !gate.is_keyed())
+                .cloned()
+                .collect(),
             lane,
             at: None,
             has_moved: false,
@@ -133,13 +140,9 @@ impl Queue {
                 line.claims.remove(&rank);
             });
         }
-        if let Some(members) = self.lanes.get_mut(&waiter.lane) {
-            members.remove(&rank);
-            self.stirred.extend(members.first());
-            if members.is_empty() {
-                self.lanes.remove(&waiter.lane);
-            }
-        }
+        self.stirred.extend(self.lanes.remove(&waiter.lane, rank));
+        self.stirred
+            .extend(self.convoys.remove(&waiter.convoy, rank));
         Some(waiter)
     }
 
@@ -182,6 +185,15 @@ impl Queue {
         let last = shut.max_by_key(|&(here, opens, _)| (here, opens.is_none(), opens));
         let (here, due, gate) = last.expect("a waiter that cannot be granted faces a shut gate");
 
+        let stands = if gate.is_keyed() {
+            self.stirred
+                .extend(self.convoys.remove(&waiter.convoy, rank));
+            true
+        } else {
+            self.convoys.insert(&waiter.convoy, rank) || here
+        };
+        let due = due.filter(|_| stands);
+
         let was_due = mem::replace(&mut waiter.due, due);
         if let Some(was_due) = was_due {
             self.due.remove(&(was_due, rank));
@@ -196,14 +208,16 @@ impl Queue {
         if here {
             return;
         }
-        if let Some(left) = waiter.at.replace(gate.clone()) {
+        if let Some(left) = mem::replace(&mut waiter.at, stands.then(|| gate.clone())) {
             let claim = weight_here > 0 && mem::replace(&mut waiter.has_moved, true);
             self.edit_line(&left, |line| {
                 line.standing.remove(&rank);
                 line.claims.extend(claim.then_some((rank, weight_here)));
             });
         }
-        self.lines.entry(gate).or_default().standing.insert(rank);
+        if stands {
+            self.lines.entry(gate).or_default().standing.insert(rank);
+        }
     }
 
     fn edit_line(&mut self, gate: &Gate, edit: impl FnOnce(&mut Line)) {
@@ -221,11 +235,36 @@ impl Queue {
 pub(super) struct Waiter {
     cost: Cost,
     lane: Arc<[Gate]>,
+    convoy: Arc<[Gate]>,
     at: Option<Gate>,
     has_moved: bool,
     /// When to call `serve` for its sake. `None` while it waits for someone else to act.
     pub(super) due: Option<Instant>,
     pub(super) waker: Option<Waker>,
+}
+
+/// Waiters, grouped by a set of gates.
+#[derive(Default)]
+struct Groups(HashMap<Arc<[Gate]>, BTreeSet<Rank>>);
+
+impl Groups {
+    /// Returns whether `rank` is the first of its group.
+    fn insert(&mut self, gates: &Arc<[Gate]>, rank: Rank) -> bool {
+        let members = self.0.entry(gates.clone()).or_default();
+        members.insert(rank);
+        members.first() == Some(&rank)
+    }
+
+    /// Returns the first of those that remain, if `rank` was in the group.
+    fn remove(&mut self, gates: &[Gate], rank: Rank) -> Option<Rank> {
+        let members = self.0.get_mut(gates)?;
+        members.take(&rank)?;
+        let first = members.first().copied();
+        if first.is_none() {
+            self.0.remove(gates);
+        }
+        first
+    }
 }
 
 #[derive(Default)]
@@ -254,4 +293,35 @@ fn opens_at(
             .map_or(0, |(_, claim)| *claim);
     }
     ledger.ready_at(gate, now, weight)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn one_waiter_stands_for_a_crowd_of_keys_and_nothing_outlives_them() {
+        let limit = |name| Limit::rolling(name, 1, Duration::from_secs(1));
+        let mut queue = Queue::new([limit("all"), limit("each").per_key()].into());
+        let ranks = [(); 100].map(|()| queue.next_rank(Priority::Normal));
+        for (index, rank) in ranks.into_iter().enumerate() {
+            queue.join(rank, Cost::default().key((index % 50).to_string()));
+            queue.serve(Instant::now());
+        }
+        let shared = queue.lines.iter().filter(|(gate, _)| !gate.is_keyed());
+        assert_eq!(
+            shared.map(|(_, line)| line.standing.len()).sum::<usize>(),
+            1
+        );
+        assert_eq!(
+            ranks
+                .into_iter()
+                .filter_map(|rank| queue.leave(rank))
+                .count(),
+            99
+        );
+        assert!(queue.lines.is_empty() && queue.lanes.0.is_empty() && queue.convoys.0.is_empty());
+    }
 }
