@@ -94,7 +94,7 @@ impl<'a> Attempt<'a> {
         if !self.may_go()? {
             return Ok(Ending::Deferred);
         }
-        let mut connection = pool.checkout(job.hop.target.origin()).await?;
+        let mut connection = pool.checkout(&job.hop).await?;
         self.progress.reused = connection.dialed.is_none();
         self.progress.multiplexed = connection.is_multiplexed();
 

@@ -441,12 +441,17 @@ pub(super) struct Usage {
 type Report = fn(&Budget, &str, Option<&str>, u32) -> Result<(), CostError>;
 
 impl Usage {
-    pub(super) fn apply(&self, headers: &HeaderMap, budget: &Budget, _cost: &Cost) {
+    pub(super) fn apply(&self, headers: &HeaderMap, budget: &Budget, cost: &Cost) {
         let text = headers.get(&self.header).and_then(|v| v.to_str().ok());
         let figure = text.and_then(|text| text.trim().parse::<f64>().ok());
         if let Some(figure) = figure.filter(|figure| figure.is_finite()) {
             // `validate` has checked the limit's name. The cast saturates.
-            let _ = (self.report)(budget, &self.limit, None, figure as u32);
+            let _ = (self.report)(
+                budget,
+                &self.limit,
+                cost.partition().as_deref(),
+                figure as u32,
+            );
         }
     }
 }

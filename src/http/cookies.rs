@@ -156,12 +156,14 @@ impl CookieJar {
     }
 
     fn store(&self, url: &Url, line: &str) -> Option<()> {
-        if line.len() > MAX_COOKIE_BYTES || line.contains(|c: char| c.is_control() && c != '\t') {
+        if line.contains(|c: char| c.is_control() && c != '\t') {
             return None;
         }
         let cookie = Cookie::parse(line, url).ok()?.into_owned();
         let domain = String::from(&cookie.domain);
-        if !domain.contains('.') && url.host_str() != Some(&domain) {
+        let top_level = !domain.contains('.') && url.host_str() != Some(&domain);
+        let size = cookie.name().len() + cookie.value().len();
+        if top_level || size.max(cookie.path.len()) > MAX_COOKIE_BYTES {
             return None;
         }
         let mut store = self.0.lock();

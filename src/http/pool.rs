@@ -2,7 +2,7 @@
 
 use std::{
     borrow::Cow,
-    cell::{Cell, RefCell},
+    cell::{Cell, OnceCell, RefCell},
     future::poll_fn,
     net::SocketAddr,
     pin::pin,
@@ -32,6 +32,8 @@ const TEND_EVERY: Duration = Duration::from_secs(1);
 pub(super) struct Pool {
     shared: Arc<Shared>,
     dialer: Dialer,
+    /// For hops that have left the origin: a client certificate is a credential too.
+    anonymous: OnceCell<Dialer>,
     connect_timeout: Duration,
     keep_alive: Duration,
     keep_warm: usize,
@@ -59,6 +61,7 @@ impl Pool {
         Self {
             shared,
             dialer: Dialer::new(&config.net).expect("the config has been validated"),
+            anonymous: OnceCell::new(),
             connect_timeout: config.connect_timeout,
             keep_alive: config.keep_alive,
             keep_warm: config.keep_warm,
@@ -72,8 +75,8 @@ impl Pool {
         }
     }
 
-    pub(super) async fn checkout(&self, origin: &Origin) -> Result<Connection, Error> {
-        let home = *origin == self.shared.origin;
+    pub(super) async fn checkout(&self, hop: &Hop) -> Result<Connection, Error> {
+        let (origin, home) = (hop.target.origin(), hop.trusted);
         if home && let Some(connection) = self.reuse() {
             return Ok(connection);
         }
@@ -87,7 +90,7 @@ impl Pool {
                     return Ok(connection);
                 }
             }
-            let dialed = self.dial(origin).await;
+            let dialed = self.dial(origin, home).await;
             drop(turn);
             dialed
         }))
@@ -129,7 +132,7 @@ impl Pool {
                 let _turn = self.dialing.lock().await;
                 self.prune(&mut Context::from_waker(Waker::noop()));
                 match self.lacks(count) {
-                    true => self.dial(&self.shared.origin).await.map(Some),
+                    true => self.dial(&self.shared.origin, true).await.map(Some),
                     false => Ok(None),
                 }
             });
@@ -192,10 +195,15 @@ impl Pool {
         None
     }
 
-    async fn dial(&self, origin: &Origin) -> Result<Connection, Error> {
-        let home = *origin == self.shared.origin;
+    async fn dial(&self, origin: &Origin, home: bool) -> Result<Connection, Error> {
+        let dialer = match home {
+            true => &self.dialer,
+            false => self
+                .anonymous
+                .get_or_init(|| self.dialer.without_client_cert()),
+        };
         let purpose = self.http2.map_or(Purpose::Http1, |_| Purpose::Http2OrHttp1);
-        let dialed = self.dialer.dial(origin, purpose).await;
+        let dialed = dialer.dial(origin, purpose).await;
         let dialed = dialed.map_err(|error| Error::unsent(ErrorKind::Connect).caused_by(error))?;
         self.shared.stats.lock().connections += 1;
         if home {
@@ -284,7 +292,7 @@ pub(super) struct Connection {
     pub(super) remote: Option<SocketAddr>,
     /// `None` if it came from the pool.
     pub(super) dialed: Option<Timings>,
-    /// Connections to the targets of redirects are not kept.
+    /// Connections for hops that have left the origin are not kept.
     home: bool,
 }
 

@@ -148,8 +148,8 @@ fn encode(origin: &Origin, target: String) -> Result<String, ConfigError> {
     if target.bytes().all(plain) {
         return Ok(target);
     }
-    // In a URL these two would be cut off: as a fragment, and as trailing space.
-    let url = format!("{origin}{}", target.replace('#', "%23").replace(' ', "%20"));
+    // The empty fragment keeps trailing white space from being trimmed.
+    let url = format!("{origin}{}#", target.replace('#', "%23"));
     Ok(Address::parse(&url, Schemes::Http)?.target().into())
 }
 

@@ -1,0 +1,233 @@
+//! HTTP/2, against a server that is built on `h2` and lives in memory.
+
+use std::sync::{Arc, Mutex};
+
+use actix_tether::{
+    http::Version,
+    net::{self, Connecting, Connector, Tls, Transport},
+    testkit::simulate,
+};
+use bytes::Bytes;
+use futures::future::try_join_all;
+use h2::{Reason, RecvStream, server::SendResponse};
+use tokio::{io::DuplexStream, time::sleep};
+use tokio_rustls::TlsAcceptor;
+
+use super::{secrets::Log, *};
+
+/// Echoes bodies, and misbehaves by path.
+#[derive(Clone)]
+struct Server {
+    tls: TlsAcceptor,
+    streams: u32,
+    seen: Arc<Mutex<Vec<::http::request::Parts>>>,
+}
+
+impl Server {
+    fn start(streams: u32) -> (Self, Config) {
+        let key = rcgen::generate_simple_self_signed(["h2.test".to_owned()]).unwrap();
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let mut tls = (rustls::ServerConfig::builder_with_provider(provider))
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_single_cert(
+                vec![key.cert.der().clone()],
+                key.signing_key.serialize_der().try_into().unwrap(),
+            )
+            .unwrap();
+        tls.alpn_protocols = vec![b"h2".to_vec()];
+        let (tls, seen) = (Arc::new(tls).into(), Arc::default());
+        let server = Self { tls, streams, seen };
+        let trust = Tls::new().ca_pem(key.cert.pem()).unwrap();
+        let net = net::Config::new().tls(trust).connector(server.clone());
+        (
+            server,
+            Config::new("https://h2.test").unwrap().net(net).http2(true),
+        )
+    }
+
+    fn count(&self, path: &str) -> usize {
+        self.seen
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|head| head.uri.path() == path)
+            .count()
+    }
+
+    async fn serve(self, io: DuplexStream) -> Option<()> {
+        let io = self.tls.accept(io).await.ok()?;
+        let handshake = h2::server::Builder::new()
+            .max_concurrent_streams(self.streams)
+            .handshake(io);
+        let mut connection = handshake.await.ok()?;
+        loop {
+            let (request, mut reply) = connection.accept().await?.ok()?;
+            let (head, body) = request.into_parts();
+            let path = head.uri.path().to_owned();
+            self.seen.lock().unwrap().push(head);
+            match &*path {
+                "/refuse-once" if self.count(&path) == 1 => {
+                    reply.send_reset(Reason::REFUSED_STREAM)
+                }
+                "/reset" => reply.send_reset(Reason::INTERNAL_ERROR),
+                "/crash" => connection.abrupt_shutdown(Reason::INTERNAL_ERROR),
+                "/mute" => std::future::pending().await,
+                _ => {
+                    if path == "/goaway" {
+                        connection.graceful_shutdown();
+                    }
+                    actix_rt::spawn(echo(path, body, reply));
+                }
+            }
+        }
+    }
+}
+
+async fn echo(path: String, mut body: RecvStream, mut reply: SendResponse<Bytes>) -> Option<()> {
+    let mut whole = Vec::new();
+    while let Some(chunk) = body.data().await.transpose().ok()? {
+        body.flow_control().release_capacity(chunk.len()).ok()?;
+        whole.extend(chunk);
+    }
+    sleep(secs(1)).await;
+    let head = ::http::Response::builder().header(
+        "content-length",
+        whole.len() + usize::from(path == "/short"),
+    );
+    reply
+        .send_response(head.body(()).ok()?, false)
+        .ok()?
+        .send_data(whole.into(), true)
+        .ok()
+}
+
+impl Connector for Server {
+    fn connect(&self, _: &str, _: u16) -> Connecting {
+        let (client, server) = tokio::io::duplex(1 << 16);
+        actix_rt::spawn(self.clone().serve(server));
+        Box::pin(async { Ok(Transport::new(client)) })
+    }
+}
+
+#[test]
+fn a_cold_burst_shares_one_connection_until_the_servers_limit_on_streams() {
+    for (streams, connections) in [(100, 1), (5, 4)] {
+        simulate(1, async {
+            let (host, began) = (start(Server::start(streams).1).await, Instant::now());
+            let calls = (0..20u8).map(|n| host.post("/").body(vec![n]).send());
+            for (n, reply) in (0..).zip(try_join_all(calls).await.unwrap()) {
+                assert_eq!(
+                    (reply.version(), &reply.bytes()[..]),
+                    (Version::HTTP_2, &[n][..])
+                );
+            }
+            assert_elapsed(began, secs(1));
+            assert_eq!(host.stats().connections, connections);
+        });
+    }
+}
+
+#[test]
+fn a_stalled_stream_holds_up_no_other_and_large_bodies_pass() {
+    simulate(1, async {
+        let (host, large) = (start(Server::start(100).1).await, vec![7; 3 << 20]);
+        let stalled = host.post("/").body(large.clone()).stream().await.unwrap();
+        assert!(
+            *host
+                .post("/")
+                .body(large.clone())
+                .send()
+                .await
+                .unwrap()
+                .bytes()
+                == large
+        );
+        stalled.finish().await.unwrap();
+        assert_eq!(host.stats().connections, 1);
+    });
+}
+
+#[test]
+fn an_order_is_sent_again_only_if_the_server_promises_that_it_did_not_act() {
+    simulate(1, async {
+        let (server, config) = Server::start(100);
+        let host = start(config).await;
+        assert_eq!(
+            host.post("/refuse-once").send().await.unwrap().attempts(),
+            2
+        );
+        for path in ["/reset", "/short", "/crash"] {
+            assert_eq!(
+                failure(host.post(path).send().await),
+                (ErrorKind::Transport, Outcome::Unknown)
+            );
+            assert_eq!(server.count(path), 1);
+        }
+        for path in ["/goaway", "/after"] {
+            assert_eq!(host.post(path).send().await.unwrap().attempts(), 1);
+        }
+        assert_eq!(host.stats().connections, 3);
+    });
+}
+
+#[test]
+fn pings_find_a_connection_that_has_gone_mute() {
+    simulate(1, async {
+        let host = start(Server::start(100).1.http2_ping(secs(3), secs(2))).await;
+        let began = Instant::now();
+        assert_eq!(
+            failure(host.post("/mute").send().await),
+            (ErrorKind::Transport, Outcome::Unknown)
+        );
+        assert_elapsed(began, secs(5));
+        for _ in 0..3 {
+            host.post("/").send().await.unwrap();
+            sleep(secs(60)).await;
+        }
+        assert_eq!(host.stats().connections, 2);
+    });
+}
+
+#[test]
+fn headers_are_put_in_http2_form_and_stay_out_of_the_log() {
+    let log = Log::of(|| {
+        simulate(1, async {
+            let (server, config) = Server::start(100);
+            let request = start(config)
+                .await
+                .get("/")
+                .query("key", "SECRET")
+                .header("x-key", "SECRET");
+            request
+                .header("connection", "close")
+                .header("host", "other.test")
+                .send()
+                .await
+                .unwrap();
+            let head = server.seen.lock().unwrap().remove(0);
+            assert_eq!(head.uri, "https://other.test/?key=SECRET");
+            assert!(head.headers["x-key"] == "SECRET" && !head.headers.contains_key("connection"));
+        });
+    });
+    let leaks: Vec<_> = log.lines().filter(|line| line.contains("SECRET")).collect();
+    assert!(log.contains("h2::") && leaks.is_empty(), "{leaks:#?}");
+}
+
+#[test]
+fn a_server_without_http2_is_spoken_to_in_http1() {
+    simulate(1, async {
+        let venue = Venue::builder().tls().on_request(by_path).build();
+        let (host, began) = (start(config(&venue).http2(true)).await, Instant::now());
+        let replies = try_join_all([(); 5].map(|()| host.get("/slow").send()))
+            .await
+            .unwrap();
+        assert!(
+            replies
+                .iter()
+                .all(|reply| reply.version() == Version::HTTP_11)
+        );
+        assert_elapsed(began, secs(1));
+    });
+}

@@ -1,0 +1,116 @@
+//! Connections are kept, warmed and replaced.
+
+use actix_tether::testkit::{Fault, simulate};
+use futures::future::try_join_all;
+use tokio::time::sleep;
+
+use super::*;
+
+#[test]
+fn a_call_a_minute_keeps_one_connection_and_an_unused_one_is_closed() {
+    simulate(1, async {
+        let venue = venue(by_path);
+        let host = start(config(&venue)).await;
+        for path in ["/", "/404", "/204"].repeat(20) {
+            host.post(path)
+                .send()
+                .await
+                .or_else(Error::into_response)
+                .unwrap();
+            sleep(secs(60)).await;
+        }
+        assert_eq!(
+            (venue.record().attempts().len(), venue.open_links()),
+            (1, 1)
+        );
+        sleep(secs(62)).await;
+        assert_eq!(venue.open_links(), 0);
+    });
+}
+
+#[test]
+fn an_order_is_not_written_to_a_connection_that_has_died() {
+    simulate(1, async {
+        let venue = venue(|_| Reply::ok("").then_hang_up());
+        let host = start(config(&venue).retries(0)).await;
+        for _ in 0..10 {
+            assert_eq!(host.post("/").send().await.unwrap().attempts(), 1);
+            sleep(millis(1)).await;
+        }
+    });
+}
+
+#[test]
+fn connections_that_died_in_silence_cost_one_request_between_them() {
+    for fate in [Reply::never, Reply::reset] {
+        simulate(1, async {
+            let venue = venue(move |request| match request.path() {
+                "/order" if request.link() <= 4 => fate(),
+                _ => by_path(request),
+            });
+            let host = start(config(&venue)).await;
+            try_join_all([(); 4].map(|()| host.get("/slow").send()))
+                .await
+                .unwrap();
+            assert_eq!(
+                failure(host.post("/order").send().await).1,
+                Outcome::Unknown
+            );
+            host.post("/order").send().await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_read_that_races_with_the_servers_close_goes_again_even_with_no_retries() {
+    simulate(1, async {
+        let venue = venue(|r| {
+            if r.number() == 2 {
+                Reply::reset()
+            } else {
+                by_path(r)
+            }
+        });
+        let host = start(config(&venue).retries(0)).await;
+        host.get("/").send().await.unwrap();
+        assert_eq!(host.get("/").send().await.unwrap().attempts(), 2);
+        assert_eq!(host.get("/reset").send().await.unwrap_err().attempts(), 2);
+    });
+}
+
+#[test]
+fn warm_connections_are_opened_ahead_and_replaced_without_a_storm() {
+    simulate(1, async {
+        let venue = venue(by_path);
+        let host = start(config(&venue).keep_warm(2)).await;
+        sleep(secs(10)).await;
+        assert_eq!(venue.open_links(), 2);
+        venue.reset();
+        venue.inject(Fault::Unreachable, secs(300));
+        sleep(secs(1000)).await;
+        assert!(venue.open_links() == 2 && venue.record().attempts().len() < 40);
+        assert_eq!(
+            host.get("/").send().await.unwrap().timings().connect(),
+            None
+        );
+    });
+}
+
+#[test]
+fn preconnect_opens_one_connection_or_says_why_not() {
+    simulate(1, async {
+        let venue = venue(by_path);
+        let host = start(config(&venue)).await;
+        venue.inject(Fault::Unreachable, secs(1));
+        assert_eq!(
+            failure(host.preconnect().await),
+            (ErrorKind::Connect, Outcome::NotSent)
+        );
+        venue.heal();
+        try_join_all([(); 3].map(|()| host.preconnect()))
+            .await
+            .unwrap();
+        host.get("/").send().await.unwrap();
+        assert_eq!(host.stats().connections, 1);
+    });
+}
