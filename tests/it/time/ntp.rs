@@ -104,14 +104,16 @@ async fn a_fraction_of_0x80000000_is_half_a_second_as_in_row_48() {
         let later = u64::from_be_bytes(reply[24..32].try_into().unwrap()).wrapping_add(0x8000_0000);
         reply[32..].copy_from_slice(&[later.to_be_bytes(); 2].concat());
     });
-    let status = start(config([&server])).await.synchronised().await.unwrap();
-    // The server claims to have answered half a second after the question left.
-    let sample = &status.samples()[0];
-    let half = sample.offset().unsigned_abs() + sample.delay() / 2;
-    assert!(
-        half.abs_diff(Duration::from_millis(500)) < Duration::from_millis(100),
-        "{half:?}"
-    );
+    let clock = start(config([&server])).await;
+    let mut best = Duration::MAX;
+    for _ in 0..10 {
+        // The server claims to have answered half a second after the question left.
+        let sample = clock.measure().await.unwrap().samples()[0].clone();
+        let half = sample.offset().unsigned_abs() + sample.delay() / 2;
+        best = best.min(half.abs_diff(Duration::from_millis(500)));
+    }
+    // Four figures on the way are each cut to whole microseconds.
+    assert!(best <= Duration::from_micros(4), "{best:?}");
 }
 
 #[actix::test]
