@@ -265,6 +265,32 @@ async fn an_upload_goes_on_after_an_early_acceptance_and_stops_after_an_early_re
     }
 }
 
+#[actix_rt::test]
+async fn an_early_acceptance_is_delivered_when_the_server_then_stops_reading() {
+    tokio::time::pause();
+    let (client, mut server) = duplex(1000);
+    let serve = async {
+        read_head(&mut server).await;
+        server
+            .write_all(b"HTTP/1.1 200 \r\nContent-Length: 2\r\n\r\nok")
+            .await
+            .unwrap();
+        // Slow for longer than the limit on a stall, then silent.
+        for _ in 0..5 {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+            server.read_exact(&mut [0; 1000]).await.unwrap();
+        }
+    };
+    let upload = exchange(
+        Link::direct(Stream::boxed(client)),
+        "/",
+        Some(vec![0; 100_000].into()),
+    );
+    let both = tokio::time::timeout(Duration::from_secs(14), join(upload, serve));
+    let (_, body, link) = both.await.unwrap().0.unwrap();
+    assert_eq!((&body[..], link.is_some()), (&b"ok"[..], false));
+}
+
 async fn upgrade_with(reply: &[u8]) -> Upgrade {
     let (client, mut server) = duplex(1 << 16);
     let address = Address::parse("ws://h:81/feed", Schemes::Ws).unwrap();

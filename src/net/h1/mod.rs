@@ -119,10 +119,7 @@ impl Body {
         if failed {
             return Poll::Ready(Some(Err(wire.failure())));
         }
-        if wire.keeps_alive() {
-            ready!(wire.poll_upload(cx));
-        }
-        Poll::Ready(None)
+        wire.poll_upload_end(cx).map(|()| None)
     }
 
     /// The connection, if the whole reply has arrived and the connection can take another request.

@@ -9,11 +9,15 @@ use std::{
     io::{self, Write},
     pin::{Pin, pin},
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use ::http::StatusCode;
 use bytes::{Buf, Bytes, BytesMut};
-use tokio::io::{AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::{
+    io::{AsyncReadExt, AsyncWrite, ReadBuf},
+    time::{Sleep, sleep},
+};
 
 use super::{
     framing::Framing,
@@ -23,6 +27,7 @@ use crate::net::{ExchangeError, ExchangeErrorKind, Stream};
 
 const MIN_READ: usize = 4 * 1024;
 const MAX_READ: usize = 64 * 1024;
+const UPLOAD_STALL: Duration = Duration::from_secs(3);
 
 pub(super) struct Wire {
     stream: Stream,
@@ -36,6 +41,8 @@ pub(super) struct Wire {
 struct Exchange {
     head_request: bool,
     upload: Upload,
+    /// Runs while an upload that outlasts its reply makes no progress.
+    stall: Option<Pin<Box<Sleep>>>,
     reader: HeadReader,
     /// Set together with `framing`, and taken by the caller.
     head: Option<Head>,
@@ -170,7 +177,10 @@ impl Wire {
                 };
             } else {
                 match ready!(stream.poll_write(cx, rest)) {
-                    Ok(count @ 1..) => rest.advance(count),
+                    Ok(count @ 1..) => {
+                        rest.advance(count);
+                        self.exchange.stall = None;
+                    }
                     result => self.exchange.upload = Upload::Abandoned(result.err()),
                 }
             }
@@ -178,9 +188,18 @@ impl Wire {
         Poll::Ready(())
     }
 
-    /// Whether the server means to go on listening once its reply has ended.
-    pub(super) fn keeps_alive(&self) -> bool {
-        self.exchange.keep_alive
+    /// As [`Self::poll_upload`] once the reply has ended, but gives up on a server that has stopped
+    /// reading, so that its reply is not lost to a deadline.
+    pub(super) fn poll_upload_end(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.poll_upload(cx).is_pending() {
+            let stall = self
+                .exchange
+                .stall
+                .get_or_insert_with(|| Box::pin(sleep(UPLOAD_STALL)));
+            ready!(stall.as_mut().poll(cx));
+            self.exchange.upload = Upload::Abandoned(None);
+        }
+        Poll::Ready(())
     }
 
     fn poll_early_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
