@@ -1,8 +1,11 @@
 //! Admission: a bound on unfinished requests, in count and bytes. A host has one and its manager
 //! another. Those who wait for room get it in order, so a large request is not starved.
 
+use std::pin::pin;
+
+use futures::future::{Either, select};
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, TryAcquireError};
+use tokio::sync::{Notify, Semaphore, TryAcquireError};
 
 use super::ErrorKind;
 
@@ -10,6 +13,7 @@ use super::ErrorKind;
 pub(crate) struct Gate {
     requests: Room,
     bytes: Room,
+    resized: Notify,
 }
 
 /// Room that has been taken. It must be given back to the same gate.
@@ -23,6 +27,7 @@ impl Gate {
         Self {
             requests: Room::new(requests),
             bytes: Room::new(bytes),
+            resized: Notify::new(),
         }
     }
 
@@ -42,11 +47,17 @@ impl Gate {
     pub(super) async fn enter(&self, size: usize) -> Result<Pass, ErrorKind> {
         let closed = |_| ErrorKind::ShuttingDown;
         let one = self.requests.free.acquire().await.map_err(closed)?;
-        let bytes = self.bytes.charge(size);
-        let many = self.bytes.free.acquire_many(bytes).await.map_err(closed)?;
-        one.forget();
-        many.forget();
-        Ok(Pass { bytes })
+        loop {
+            // What was asked for may be more than the room that a resize leaves.
+            let resized = pin!(self.resized.notified());
+            let bytes = self.bytes.charge(size);
+            let many = pin!(self.bytes.free.acquire_many(bytes));
+            if let Either::Left((many, _)) = select(many, resized).await {
+                many.map_err(closed)?.forget();
+                one.forget();
+                return Ok(Pass { bytes });
+            }
+        }
     }
 
     pub(super) fn leave(&self, pass: Pass) {
@@ -57,6 +68,7 @@ impl Gate {
     pub(super) fn resize(&self, requests: usize, bytes: usize) {
         self.requests.resize(requests);
         self.bytes.resize(bytes);
+        self.resized.notify_waiters();
     }
 
     pub(super) fn close(&self) {

@@ -105,3 +105,19 @@ fn serial_mode_keeps_arrival_order_through_retries_and_priorities() {
         assert_eq!(targets(&venue), ["/a", "/a", "/a", "/b", "/c"]);
     });
 }
+
+#[test]
+fn a_request_that_waits_for_room_survives_a_queue_that_shrinks_below_its_size() {
+    simulate(1, async {
+        let venue = venue(by_path);
+        let host = start(config(&venue).queue_limit(9, 1000)).await;
+        let post = || host.post("/slow").body(vec![0; 900]);
+        let _first = post().submit().unwrap();
+        let waiting = actix_rt::spawn(post().send());
+        received(&venue, 1).await;
+        host.reconfigure(config(&venue).queue_limit(9, 100))
+            .await
+            .unwrap();
+        waiting.await.unwrap().unwrap();
+    });
+}

@@ -10,6 +10,7 @@ use actix_tether::{
 use bytes::Bytes;
 use futures::future::try_join_all;
 use h2::{Reason, RecvStream, server::SendResponse};
+use rustls::server::WebPkiClientVerifier;
 use tokio::{io::DuplexStream, time::sleep};
 use tokio_rustls::TlsAcceptor;
 
@@ -25,12 +26,16 @@ struct Server {
 
 impl Server {
     fn start(streams: u32) -> (Self, Config) {
-        let key = rcgen::generate_simple_self_signed(["h2.test".to_owned()]).unwrap();
+        let key =
+            rcgen::generate_simple_self_signed(["h2.test", "away.test"].map(String::from)).unwrap();
         let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(key.cert.der().clone()).unwrap();
+        let clients = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
         let mut tls = (rustls::ServerConfig::builder_with_provider(provider))
             .with_safe_default_protocol_versions()
             .unwrap()
-            .with_no_client_auth()
+            .with_client_cert_verifier(clients.allow_unauthenticated().build().unwrap())
             .with_single_cert(
                 vec![key.cert.der().clone()],
                 key.signing_key.serialize_der().try_into().unwrap(),
@@ -40,6 +45,9 @@ impl Server {
         let (tls, seen) = (Arc::new(tls).into(), Arc::default());
         let server = Self { tls, streams, seen };
         let trust = Tls::new().ca_pem(key.cert.pem()).unwrap();
+        let trust = trust
+            .client_cert_pem(key.cert.pem(), key.signing_key.serialize_pem())
+            .unwrap();
         let net = net::Config::new().tls(trust).connector(server.clone());
         (
             server,
@@ -58,13 +66,15 @@ impl Server {
 
     async fn serve(self, io: DuplexStream) -> Option<()> {
         let io = self.tls.accept(io).await.ok()?;
+        let identified = io.get_ref().1.peer_certificates().is_some();
         let handshake = h2::server::Builder::new()
             .max_concurrent_streams(self.streams)
             .handshake(io);
         let mut connection = handshake.await.ok()?;
         loop {
             let (request, mut reply) = connection.accept().await?.ok()?;
-            let (head, body) = request.into_parts();
+            let (mut head, body) = request.into_parts();
+            head.extensions.insert(identified);
             let path = head.uri.path().to_owned();
             self.seen.lock().unwrap().push(head);
             match &*path {
@@ -73,6 +83,12 @@ impl Server {
                 }
                 "/reset" => reply.send_reset(Reason::INTERNAL_ERROR),
                 "/crash" => connection.abrupt_shutdown(Reason::INTERNAL_ERROR),
+                "/away" => {
+                    let head = ::http::Response::builder()
+                        .status(302)
+                        .header("location", "https://away.test/");
+                    reply.send_response(head.body(()).ok()?, true).ok()?;
+                }
                 "/mute" => std::future::pending().await,
                 _ => {
                     if path == "/goaway" {
@@ -229,5 +245,19 @@ fn a_server_without_http2_is_spoken_to_in_http1() {
                 .all(|reply| reply.version() == Version::HTTP_11)
         );
         assert_elapsed(began, secs(1));
+    });
+}
+
+#[test]
+fn a_client_certificate_stays_behind_when_a_redirect_changes_origin() {
+    simulate(1, async {
+        let (server, config) = Server::start(100);
+        start(config).await.get("/away").send().await.unwrap();
+        let seen = server.seen.lock().unwrap();
+        let identified: Vec<_> = seen
+            .iter()
+            .map(|head| head.extensions.get::<bool>())
+            .collect();
+        assert_eq!(identified, [Some(&true), Some(&false)]);
     });
 }

@@ -6,12 +6,11 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::SystemTime,
 };
 
 use actix_tether::{
     http::{Event, Refusal, State},
-    limit::{Budget, Limit},
+    limit::Budget,
     testkit::simulate,
 };
 use futures::{
@@ -99,28 +98,31 @@ fn a_panic_in_a_handler_loses_neither_requests_nor_spent_budget() {
 
 #[test]
 fn a_panic_in_the_middle_of_scheduling_settles_everything_and_the_host_goes_on() {
-    simulate(1, async {
-        let (venue, armed) = (venue(by_path), Arc::new(AtomicBool::new(false)));
-        let trigger = armed.clone();
-        let limit = Limit::aligned("rate", 1, secs(10)).clock(move || {
-            boom_if(trigger.swap(false, Ordering::Relaxed));
-            SystemTime::now()
+    // The only code of a user's that the scheduler runs is the log subscriber.
+    let armed = AtomicBool::new(true);
+    let writer = move || {
+        boom_if(armed.swap(false, Ordering::Relaxed));
+        std::io::sink()
+    };
+    let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::WARN);
+    traced(subscriber.with_writer(writer).finish(), || {
+        simulate(1, async {
+            let venue = venue(by_path);
+            let host = start(config(&venue)).await;
+            let flying = host.post("/never").submit().unwrap();
+            received(&venue, 1).await;
+            host.budget().pause_for(secs(1));
+            assert_eq!(
+                failure(host.post("/queued").send().await),
+                (ErrorKind::Panicked, Outcome::NotSent)
+            );
+            assert_eq!(
+                failure(flying.await),
+                (ErrorKind::Panicked, Outcome::Unknown)
+            );
+            host.get("/").send().await.unwrap();
+            assert_eq!(host.stats().in_flight, 0);
         });
-        let host = start(config(&venue).budget(Budget::new([limit]).unwrap())).await;
-        let flying = host.post("/never").submit().unwrap();
-        received(&venue, 1).await;
-        let queued = host.post("/queued").submit().unwrap();
-        armed.store(true, Ordering::Relaxed);
-        assert_eq!(
-            failure(queued.await),
-            (ErrorKind::Panicked, Outcome::NotSent)
-        );
-        assert_eq!(
-            failure(flying.await),
-            (ErrorKind::Panicked, Outcome::Unknown)
-        );
-        host.get("/").send().await.unwrap();
-        assert_eq!(host.stats().in_flight, 0);
     });
 }
 

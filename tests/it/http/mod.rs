@@ -98,6 +98,12 @@ fn assert_elapsed(since: Instant, expected: Duration) {
     );
 }
 
+fn traced(subscriber: impl tracing::Subscriber + Send + Sync, test: impl FnOnce()) {
+    // With just one dispatcher alive, another thread can cache "never" for a call site.
+    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
+    tracing::subscriber::with_default(subscriber, test);
+}
+
 /// An actor that passes on what it gets.
 fn mailbox<M: Message<Result = ()> + Send + 'static>() -> (Recipient<M>, UnboundedReceiver<M>) {
     struct Relay<M>(UnboundedSender<M>);

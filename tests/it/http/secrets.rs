@@ -22,9 +22,7 @@ impl Log {
         let log = Self::default();
         let writer = log.clone();
         let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
-        // With just one dispatcher alive, another thread can cache "never" for a call site.
-        let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
-        tracing::subscriber::with_default(
+        traced(
             subscriber.with_writer(move || writer.clone()).finish(),
             test,
         );
