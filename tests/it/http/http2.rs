@@ -28,6 +28,7 @@ impl Server {
     fn start(streams: u32) -> (Self, Config) {
         let key =
             rcgen::generate_simple_self_signed(["h2.test", "away.test"].map(String::from)).unwrap();
+        #[allow(deprecated, reason = "it is the provider that the library uses")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let mut roots = rustls::RootCertStore::empty();
         roots.add(key.cert.der().clone()).unwrap();
