@@ -1,6 +1,9 @@
 //! Moves a queue into an actor's mailbox, no faster than the actor handles it.
 
-use std::{future::poll_fn, task::Poll};
+use std::{
+    future::poll_fn,
+    task::{Context, Poll, Waker},
+};
 
 use actix::{Message, Recipient};
 use futures::future::BoxFuture;
@@ -25,29 +28,59 @@ where
     M: Message<Result = ()> + Send + 'static,
     I: IntoIterator<Item = M> + 'static,
 {
+    let route = Route {
+        queue,
+        recipient,
+        unpack,
+    };
     Box::pin(async move {
-        while recipient.connected() {
-            let round = poll_fn(|cx| {
-                let (mut last, mut count) = (None, 0);
-                while count < ROUND {
-                    let taken = match queue.poll_hold(cx) {
-                        Poll::Ready(Some(taken)) => taken,
-                        Poll::Pending if last.is_none() => return Poll::Pending,
-                        _ => break,
-                    };
-                    for message in unpack(taken) {
-                        count += 1;
-                        if let Some(earlier) = last.replace(message) {
-                            recipient.do_send(earlier);
-                        }
-                    }
-                }
-                Poll::Ready(last)
-            });
-            let Some(last) = round.await else { return };
+        while route.recipient.connected() {
+            let Some(last) = poll_fn(|cx| route.poll_round(cx)).await else {
+                return;
+            };
             // An error means that the actor stopped, which the loop checks, or restarted.
-            let _ = recipient.send(last).await;
-            queue.release();
+            let _ = route.recipient.send(last).await;
+            route.queue.release();
         }
     })
+}
+
+struct Route<P: Parcel, M: Message<Result = ()> + Send, I: IntoIterator<Item = M>> {
+    queue: Receiver<P>,
+    recipient: Recipient<M>,
+    unpack: fn(Taken<P>) -> I,
+}
+
+impl<P: Parcel, M: Message<Result = ()> + Send, I: IntoIterator<Item = M>> Route<P, M, I> {
+    /// Sends a round but for its last message, which it returns.
+    fn poll_round(&self, cx: &Context<'_>) -> Poll<Option<M>> {
+        let (mut last, mut count) = (None, 0);
+        while count < ROUND {
+            let taken = match self.queue.poll_hold(cx) {
+                Poll::Ready(Some(taken)) => taken,
+                Poll::Pending if last.is_none() => return Poll::Pending,
+                _ => break,
+            };
+            for message in (self.unpack)(taken) {
+                count += 1;
+                if let Some(earlier) = last.replace(message) {
+                    self.recipient.do_send(earlier);
+                }
+            }
+        }
+        Poll::Ready(last)
+    }
+}
+
+/// The task's thread can stop before the actor's. What is queued then is bounded, and is owed.
+impl<P: Parcel, M: Message<Result = ()> + Send, I: IntoIterator<Item = M>> Drop for Route<P, M, I> {
+    fn drop(&mut self) {
+        self.queue.seal();
+        let cx = Context::from_waker(Waker::noop());
+        while self.recipient.connected()
+            && let Poll::Ready(Some(last)) = self.poll_round(&cx)
+        {
+            self.recipient.do_send(last);
+        }
+    }
 }

@@ -114,6 +114,10 @@ impl<P> Drop for Sender<P> {
 pub(crate) struct Room<P>(Arc<Mutex<State<P>>>);
 
 impl<P: Parcel> Room<P> {
+    pub(crate) fn is_of(&self, sender: &Sender<P>) -> bool {
+        Arc::ptr_eq(&self.0, &sender.0)
+    }
+
     pub(crate) fn poll(&self, cx: &Context<'_>) -> Poll<()> {
         let mut state = self.0.lock();
         if state.has_room() {
@@ -138,6 +142,11 @@ impl<P: Parcel> Receiver<P> {
     /// Takes a parcel, which stays charged to the queue until [`Self::release`].
     pub(super) fn poll_hold(&self, cx: &Context<'_>) -> Poll<Option<Taken<P>>> {
         self.poll(cx, true)
+    }
+
+    /// Accepts nothing more, and keeps what is queued.
+    pub(super) fn seal(&self) {
+        close(self.0.lock());
     }
 
     pub(super) fn release(&self) {

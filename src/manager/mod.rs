@@ -2,6 +2,7 @@
 
 mod actor;
 mod builder;
+mod connections;
 mod error;
 mod handle;
 mod hosts;
@@ -12,6 +13,7 @@ mod restart;
 
 pub use actor::ManagerActor;
 pub use builder::Builder;
+pub use connections::{CreateConnection, FindConnection};
 pub use error::CreateError;
 pub use handle::Manager;
 pub use hosts::{CreateHost, FindHost};

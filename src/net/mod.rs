@@ -28,6 +28,6 @@ pub use tls::Tls;
 
 pub(crate) use address::{Address, Origin, Schemes};
 pub(crate) use dialer::{Dialed, Dialer, Purpose, Timings};
-pub(crate) use headers::{Redacted, USER_AGENT, header};
+pub(crate) use headers::{Redacted, USER_AGENT, header, list};
 pub(crate) use stream::Stream;
 pub(crate) use upgrade::{Upgrade, upgrade};

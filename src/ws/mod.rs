@@ -1,1 +1,47 @@
-//! WebSocket connection actors.
+//! Supervised WebSocket connections.
+//!
+//! Describe one with a [`Config`], let a [`Manager`](crate::Manager) create it, and use it through
+//! its [`Connection`] handle. Subscribers get [`Event`]s. A [`Protocol`] adds a venue's login,
+//! topics, calls and sequence checks.
+
+mod actor;
+mod attempt;
+mod bell;
+mod config;
+mod error;
+mod event;
+mod handle;
+mod machine;
+mod message;
+mod payload;
+mod protocol;
+mod send;
+mod socket;
+mod stats;
+mod subscribe;
+mod wire;
+
+pub use ::http::{HeaderMap, StatusCode};
+pub use actor::{
+    Connect, ConnectionActor, Disconnect, Inspect, Leave, NewSubscriber, Ping, Reconfigure, Renew,
+    Rotate, Submit, Subscribe,
+};
+pub use attempt::Attempt;
+pub use config::Config;
+pub use error::{Error, ErrorKind, Rejection, RotateError, Stage};
+pub use event::{Closed, Event, Evicted, Initiator, Open, Ready, Reconnecting, Rotated, Stopped};
+pub use handle::{Completion, Connection};
+pub use message::{Batch, Message};
+pub use payload::Payload;
+pub use protocol::{
+    Action, Join, JoinError, Meaning, Order, Protocol, Rules, Sequence, SequenceScope, Session,
+    TopicEvent, TopicEventKind, TopicState,
+};
+pub use send::{
+    Call, Outgoing, PendingCall, Receipt, Refusal, Refused, SendError, SendErrorKind, Submitted,
+};
+pub use stats::{State, Stats};
+pub use subscribe::{Batches, Delivery, Events, Overflow, Subscriber};
+pub use wire::Violation;
+
+pub use crate::delivery::{Dropped, Subscription};

@@ -1,0 +1,240 @@
+//! The part of the actor that its sockets work with: the machine, and the way out to users.
+
+use std::{
+    mem,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tracing::Span;
+
+use super::outlet::Outlet;
+use crate::{
+    supervise::Seat,
+    ws::{
+        Config, ErrorKind, Event, State, Stats, TopicEvent, TopicEventKind, TopicState,
+        machine::{Ending, Machine, Policy, SocketId},
+        protocol::{Sink, Topics, Tracker},
+        send::{Gate, Outbox},
+        socket::Clock,
+        subscribe::{Door, Hub},
+    },
+};
+
+/// What the actor and its handles both reach. It outlives restarts.
+pub(crate) struct Shared {
+    pub(crate) name: Arc<str>,
+    pub(crate) outbox: Arc<Outbox>,
+    pub(crate) door: Arc<Door>,
+    pub(crate) topics: Topics,
+    stats: Mutex<Stats>,
+}
+
+impl Shared {
+    pub(crate) fn state(&self) -> State {
+        self.stats.lock().state
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        let mut stats = self.stats.lock().clone();
+        self.outbox.describe(&mut stats);
+        stats
+    }
+}
+
+pub(crate) struct Core {
+    pub(crate) shared: Arc<Shared>,
+    pub(in crate::ws) machine: Machine,
+    pub(crate) outlet: Outlet,
+    pub(crate) tracker: Option<Box<Tracker>>,
+    pub(crate) clock: Clock,
+    pub(crate) unreported: Received,
+    /// The sequence numbers of the last config say nothing about the next socket's.
+    pub(crate) reconfigured: bool,
+    pub(super) seat: Seat,
+    pub(super) span: Span,
+    gate: Gate,
+    warned_of_stall: bool,
+}
+
+/// Counts that have not reached the shared ones yet.
+#[derive(Debug, Default)]
+pub(crate) struct Received {
+    pub(crate) messages: u64,
+    pub(crate) bytes: u64,
+}
+
+impl Core {
+    pub(super) fn new(seat: Seat, config: &Config) -> Self {
+        let shared = Arc::new(Shared {
+            name: seat.name().clone(),
+            outbox: Arc::new(Outbox::new(super::limits(config))),
+            door: Arc::default(),
+            topics: Topics::default(),
+            stats: Mutex::default(),
+        });
+        Self {
+            machine: Machine::new(Policy::of(&config.0), fastrand::Rng::new()),
+            outlet: Outlet::new(Hub::new(shared.door.clone())),
+            tracker: None,
+            clock: Clock::default(),
+            unreported: Received::default(),
+            reconfigured: false,
+            span: tracing::info_span!("connection", name = &*shared.name),
+            seat,
+            gate: Gate::Down,
+            warned_of_stall: false,
+            shared,
+        }
+    }
+
+    pub(crate) fn count(&self, change: impl FnOnce(&mut Stats)) {
+        change(&mut self.shared.stats.lock());
+    }
+
+    #[inline]
+    pub(super) fn report_counts(&mut self) {
+        let outlet = &mut self.outlet;
+        if self.unreported.bytes
+            + self.unreported.messages
+            + outlet.new_gaps
+            + outlet.new_duplicates
+            > 0
+        {
+            let (received, mut stats) = (mem::take(&mut self.unreported), self.shared.stats.lock());
+            stats.messages_received += received.messages;
+            stats.bytes_received += received.bytes;
+            stats.gaps += mem::take(&mut outlet.new_gaps);
+            stats.duplicates += mem::take(&mut outlet.new_duplicates);
+        }
+    }
+
+    /// Pending while a subscriber makes the connection wait.
+    #[inline]
+    pub(crate) fn poll_room(&mut self, cx: &Context<'_>) -> Poll<()> {
+        let room = self.outlet.hub.poll_room(cx);
+        let paused = room.is_pending();
+        if self.clock.set_paused(paused) {
+            self.count(|stats| stats.paused = paused);
+            if !mem::replace(&mut self.warned_of_stall, true) {
+                tracing::warn!(parent: &self.span, "a subscriber's queue is full: reading waits");
+            }
+        }
+        room
+    }
+
+    /// Publishes the machine's state, then its events, so that whoever reacts to an event on
+    /// another thread finds the state that it speaks of.
+    pub(crate) fn sync(&mut self) {
+        self.set_gate(self.machine.gate());
+        let state = self.machine.state();
+        self.count(|stats| stats.state = state);
+        self.report_counts();
+        self.outlet.flush();
+        while let Some(event) = self.machine.poll_event() {
+            self.announce(event);
+        }
+        if state != State::Stopped {
+            self.outlet.hub.forget_stop();
+        } else if !self.machine.is_closing() {
+            self.shared.outbox.end_all();
+        }
+    }
+
+    pub(crate) fn announce(&mut self, event: Event) {
+        let span = &self.span;
+        match &event {
+            Event::Open(open) => tracing::info!(parent: span, epoch = open.epoch(), "open"),
+            Event::Closed(closed) => {
+                let (epoch, code) = (closed.epoch(), closed.code());
+                tracing::info!(parent: span, epoch, code, initiator = ?closed.initiator(), "closed");
+            }
+            Event::Error(error) => {
+                tracing::warn!(parent: span, %error, "error");
+                self.count(|stats| stats.errors += 1);
+                // The manager has reported the panic itself.
+                if error.kind() != ErrorKind::Panic {
+                    self.seat.report(error.clone());
+                }
+            }
+            Event::Reconnecting(wait) => {
+                let (attempt, delay) = (wait.attempt(), wait.delay());
+                tracing::info!(parent: span, attempt, ?delay, "reconnecting");
+                self.count(|stats| stats.reconnects += 1);
+            }
+            Event::Rotated(rotated) => {
+                tracing::info!(parent: span, epoch = rotated.open().epoch(), "rotated");
+                self.count(|stats| stats.rotations += 1);
+            }
+            Event::Stopped(stopped) if stopped.error().is_some() => {
+                tracing::error!(parent: span, error = %stopped, "stopped");
+                self.seat.report(stopped.clone());
+            }
+            _ => {}
+        }
+        self.outlet.announce(event);
+    }
+
+    /// An attempt failed, or a socket ended.
+    pub(crate) fn handle_ended(
+        &mut self,
+        socket: SocketId,
+        config: &Config,
+        ending: Ending,
+        now: Instant,
+    ) {
+        if let Some(wait) = ending.wait {
+            self.pause(config, wait, now);
+        }
+        if self.machine.owns_queue(socket) {
+            self.end_epoch();
+        }
+        self.machine.handle_ended(socket, ending, now);
+        self.sync();
+    }
+
+    /// Admission closes first, so that nothing meant for this epoch can slip into the next.
+    pub(super) fn end_epoch(&mut self) {
+        self.set_gate(Gate::Down);
+        self.shared.outbox.end_epoch();
+        self.shared.topics.unsettle();
+    }
+
+    /// The server said to wait, which goes for everything that shares a budget with us.
+    pub(crate) fn pause(&mut self, config: &Config, wait: Duration, now: Instant) {
+        self.machine.handle_wait(wait, now);
+        for budget in config.0.budget.iter().chain(&config.0.connect_budget) {
+            budget.pause_for(wait);
+        }
+    }
+
+    pub(crate) fn set_topic_state(&mut self, topic: Arc<str>, state: TopicState) {
+        if self.shared.topics.set_state(&topic, state.clone())
+            && let TopicState::Refused(reason) = state
+        {
+            let refused = TopicEventKind::Refused { reason };
+            self.outlet.event(TopicEvent::new(Some(topic), refused));
+        }
+    }
+
+    /// A topic on a connection with no protocol would otherwise be a feed that never starts.
+    pub(crate) fn refuse_topics(&mut self) {
+        for topic in self.shared.topics.all_wanted() {
+            self.refuse_topic(topic.name);
+        }
+    }
+
+    pub(super) fn refuse_topic(&mut self, topic: Arc<str>) {
+        let refused = TopicState::Refused("the connection has no protocol".to_owned());
+        self.set_topic_state(topic, refused);
+    }
+
+    fn set_gate(&mut self, gate: Gate) {
+        if mem::replace(&mut self.gate, gate) != gate {
+            self.shared.outbox.set_gate(gate);
+        }
+    }
+}

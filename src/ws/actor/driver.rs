@@ -1,0 +1,222 @@
+//! The actor's one future. It polls the sockets, the attempt in progress and the one timer.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use actix::{ActorContext, ActorFuture};
+use futures::FutureExt;
+use tokio::time::{Instant, Sleep, sleep_until};
+use tracing::Instrument;
+
+use super::ConnectionActor;
+use crate::ws::{
+    TopicEvent, TopicEventKind,
+    machine::{Directive, Ending, Role},
+    protocol::Sink,
+    socket::{self, Deadlines, Socket},
+};
+
+/// actix polls it after every turn of the mailbox, so handlers need not wake it.
+#[derive(Default)]
+pub(super) struct Driver {
+    timer: Option<Pin<Box<Sleep>>>,
+    /// A deadline that moves later leaves the timer alone, so a busy feed never touches it.
+    armed: Option<Instant>,
+}
+
+impl ActorFuture<ConnectionActor> for Driver {
+    type Output = ();
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        actor: &mut ConnectionActor,
+        ctx: &mut actix::Context<ConnectionActor>,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let fired = self.poll_timer(cx);
+        let queue_changed = actor.core.shared.outbox.bell.heard();
+        if queue_changed {
+            actor.execute_queued();
+            actor.sockets.iter_mut().for_each(Socket::notice_queue);
+        }
+        if fired {
+            let now = Instant::now();
+            actor.core.shared.outbox.expire(now);
+            actor.sockets.iter_mut().for_each(Socket::notice_queue);
+            actor.core.machine.handle_timeout(now);
+            actor.settle(u64::MAX);
+        }
+        actor.poll_dial(cx);
+        actor.poll_sockets(fired, cx);
+        actor.core.report_counts();
+        while let Some(panic) = actor.core.outlet.hub.take_panic() {
+            actor.core.seat.report(panic);
+        }
+        if actor.last_deadline.is_some() && actor.sockets.is_empty() {
+            ctx.stop();
+            return Poll::Ready(());
+        }
+        actor.core.outlet.hub.listen(cx.waker());
+        actor.core.shared.outbox.bell.listen(cx.waker());
+        if let Some(deadline) = actor.next_deadline() {
+            self.arm(deadline, cx);
+        }
+        Poll::Pending
+    }
+}
+
+impl Driver {
+    fn poll_timer(&mut self, cx: &mut Context<'_>) -> bool {
+        let timer = self.timer.as_mut().filter(|_| self.armed.is_some());
+        let fired = timer.is_some_and(|timer| timer.poll_unpin(cx).is_ready());
+        if fired {
+            self.armed = None;
+        }
+        fired
+    }
+
+    fn arm(&mut self, deadline: Instant, cx: &mut Context<'_>) {
+        if self.armed.is_some_and(|armed| armed <= deadline) {
+            return;
+        }
+        self.armed = Some(deadline);
+        let timer = self
+            .timer
+            .get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        timer.as_mut().reset(deadline);
+        if timer.poll_unpin(cx).is_ready() {
+            cx.waker().wake_by_ref();
+        }
+    }
+}
+
+impl ConnectionActor {
+    /// Carries out what the machine has decided. A socket that it closes still sends the messages
+    /// before `mark`.
+    pub(super) fn settle(&mut self, mark: u64) {
+        self.core.sync();
+        while let Some(directive) = self.core.machine.poll_directive() {
+            self.direct(directive, mark);
+        }
+        if !self.core.machine.is_closing() {
+            self.await_closed.answer(&());
+        }
+    }
+
+    fn direct(&mut self, directive: Directive, mark: u64) {
+        let deadline = self.drain_deadline(Instant::now());
+        let (core, mut sockets) = (&mut self.core, self.sockets.iter_mut());
+        match directive {
+            Directive::Dial(dial) => {
+                core.count(|stats| stats.attempts += 1);
+                let dialing = socket::dial(self.config.clone(), dial).instrument(core.span.clone());
+                self.dialing = Some((dial.socket, dialing.boxed_local()));
+            }
+            Directive::Abandon(id) => {
+                self.dialing.take_if(|(dialing, _)| *dialing == id);
+                sockets
+                    .filter(|it| it.id == id)
+                    .for_each(|it| it.abandon(core));
+            }
+            Directive::Close(id, frame) => {
+                // Sockets that a rotation retired go too.
+                for socket in sockets {
+                    socket.close(
+                        frame.clone(),
+                        if socket.id == id { mark } else { 0 },
+                        deadline,
+                    );
+                }
+            }
+            Directive::Retire(old) => {
+                for socket in sockets {
+                    if socket.id == old {
+                        socket.retire(core);
+                    } else if core.machine.role(socket.id) == Role::Current {
+                        socket.take_over(core);
+                        if !socket.has_protocol() {
+                            core.outlet
+                                .event(TopicEvent::new(None, TopicEventKind::Unproven));
+                        }
+                    }
+                }
+                self.await_rotated.answer(&Ok(()));
+            }
+            Directive::Promote => {
+                if let Some(socket) = sockets.find(|it| core.machine.role(it.id) == Role::Current) {
+                    socket.take_over(core);
+                }
+                self.await_rotated
+                    .answer(&Err(crate::ws::RotateError::NotWorking));
+            }
+            Directive::Settle(result) => self.await_ready.answer(&result),
+            Directive::AbortRotation(error) => {
+                core.tracker
+                    .iter_mut()
+                    .for_each(|it| it.handle_standby_lost(&mut core.outlet));
+                self.await_rotated.answer(&Err(error));
+            }
+        }
+    }
+
+    fn poll_dial(&mut self, cx: &mut Context<'_>) {
+        while let Some((id, dialing)) = &mut self.dialing
+            && let Poll::Ready(result) = dialing.poll_unpin(cx)
+        {
+            let id = *id;
+            self.dialing = None;
+            match result {
+                Ok(upgraded) => {
+                    self.sockets.reserve_exact(1);
+                    self.sockets
+                        .extend(Socket::open(id, upgraded, &mut self.core));
+                }
+                Err(error) => {
+                    let ending = Ending::broken(error);
+                    self.core
+                        .handle_ended(id, &self.config, ending, Instant::now());
+                }
+            }
+            self.cut_over_if_caught_up();
+            self.settle(u64::MAX);
+        }
+    }
+
+    fn poll_sockets(&mut self, timer_fired: bool, cx: &mut Context<'_>) {
+        let mut at = 0;
+        while let Some(socket) = self.sockets.get_mut(at) {
+            let was_closing = self.core.machine.is_closing();
+            match socket.poll(&mut self.core, timer_fired, cx) {
+                Poll::Ready(()) => drop(self.sockets.remove(at)),
+                Poll::Pending => at += 1,
+            }
+            self.cut_over_if_caught_up();
+            if self.core.machine.has_output() || was_closing != self.core.machine.is_closing() {
+                self.settle(u64::MAX);
+                // What the directives began has not been polled yet.
+                cx.waker().wake_by_ref();
+            }
+        }
+    }
+
+    fn cut_over_if_caught_up(&mut self) {
+        let core = &mut self.core;
+        if core.machine.is_standby_ready()
+            && core.tracker.as_mut().is_none_or(|it| it.is_caught_up())
+        {
+            core.machine.handle_caught_up();
+        }
+    }
+
+    fn next_deadline(&self) -> Option<Instant> {
+        let mut deadlines = Deadlines::default();
+        deadlines.real(self.core.machine.poll_timeout());
+        deadlines.real(self.core.shared.outbox.next_expiry());
+        for socket in &self.sockets {
+            socket.poll_timeout(&mut deadlines);
+        }
+        self.core.clock.earliest(deadlines)
+    }
+}

@@ -1,0 +1,212 @@
+//! What a [`Connection`] does, as messages for its address.
+//!
+//! Order holds among the messages to one address, but not between them and a handle's calls.
+
+use std::{mem, time::Duration};
+
+use actix::{Context, Handler, Message, MessageResult, Recipient, ResponseFuture};
+use tokio::sync::oneshot;
+
+use super::{Command, ConnectionActor};
+use crate::{
+    ConfigError, Gone,
+    ws::{
+        self, Call, Completion, Config, Event, Join, JoinError, Outgoing, RotateError, SendError,
+        SendErrorKind, Stats, Stopped, Submitted, Subscriber, Subscription, payload::CloseFrame,
+        send::Reply,
+    },
+};
+
+impl ConnectionActor {
+    fn run(&mut self, command: Command) {
+        self.execute(command, self.core.shared.outbox.mark());
+    }
+
+    /// `fallback` is the answer if the actor ends first.
+    fn ask<T: Unpin + 'static>(
+        &mut self,
+        command: impl FnOnce(oneshot::Sender<T>) -> Command,
+        fallback: T,
+    ) -> ResponseFuture<T> {
+        let (sender, completion) = Completion::new(fallback);
+        self.run(command(sender));
+        Box::pin(completion)
+    }
+}
+
+/// Declares a message's result and its handler.
+macro_rules! handle {
+    ($type:ty => async $result:ty, |$actor:ident, $message:pat_param| $body:expr) => {
+        handle!($type => $result, ResponseFuture<$result>, |$actor, $message| $body);
+    };
+    ($type:ty => $result:ty, $response:ty, |$actor:ident, $message:pat_param| $body:expr) => {
+        impl Message for $type {
+            type Result = $result;
+        }
+
+        impl Handler<$type> for ConnectionActor {
+            type Result = $response;
+
+            fn handle(&mut self, $message: $type, _: &mut Context<Self>) -> $response {
+                let $actor = self;
+                $body
+            }
+        }
+    };
+}
+
+/// [`Connection::connect`](ws::Connection::connect) as a message.
+#[derive(Debug)]
+pub struct Connect;
+
+handle!(Connect => async Result<(), Stopped>, |actor, _| {
+    actor.ask(Command::Connect, Err(Stopped::ShutDown))
+});
+
+/// [`Connection::disconnect`](ws::Connection::disconnect) and `close` as a message.
+#[derive(Debug, Default)]
+pub struct Disconnect(pub(in crate::ws) Option<CloseFrame>);
+
+impl Disconnect {
+    /// Closes with the config's code.
+    pub fn new() -> Self {
+        Self(None)
+    }
+
+    /// Closes with this code, and a reason of up to 123 bytes.
+    pub fn with(code: u16, reason: &str) -> Result<Self, ConfigError> {
+        Ok(Self(Some(CloseFrame::new(code, reason)?)))
+    }
+}
+
+handle!(Disconnect => async (), |actor, Disconnect(frame)| {
+    actor.ask(|waiter| Command::Close(frame, waiter), ())
+});
+
+/// [`Connection::reconfigure`](ws::Connection::reconfigure) as a message.
+#[derive(Debug)]
+pub struct Reconfigure(pub(in crate::ws) Config);
+
+impl Reconfigure {
+    /// Checks the config.
+    pub fn new(config: Config) -> Result<Self, ConfigError> {
+        config.validated().map(Self)
+    }
+}
+
+handle!(Reconfigure => async Result<(), Gone>, |actor, Reconfigure(config)| {
+    actor.ask(|waiter| Command::Reconfigure(config, waiter), Err(Gone))
+});
+
+/// [`Connection::submit`](ws::Connection::submit) as a message. It is admitted when it is handled,
+/// so the bounds start there: an actor that may flood should use a handle instead.
+#[derive(Debug)]
+#[must_use]
+pub struct Submit {
+    /// `None` once it has been handled.
+    message: Option<Outgoing>,
+    reply: Reply,
+}
+
+impl Submit {
+    /// Sends `message`, and tells nobody how that went.
+    pub fn new(message: impl Into<Outgoing>) -> Self {
+        Self {
+            message: Some(message.into()),
+            reply: Reply::Nobody,
+        }
+    }
+
+    /// Sends exactly one [`Submitted`] with this tag to an actor, even if this message is dropped
+    /// unhandled.
+    pub fn reply_to(mut self, recipient: Recipient<Submitted>, tag: u64) -> Self {
+        self.reply = Reply::Actor(recipient, tag);
+        self
+    }
+}
+
+impl Drop for Submit {
+    fn drop(&mut self) {
+        if let Some(message) = self.message.take() {
+            let error = SendError::new(SendErrorKind::Abandoned, Some(message.payload));
+            mem::take(&mut self.reply).fail(error);
+        }
+    }
+}
+
+handle!(Submit => (), (), |actor, mut submit| {
+    if let Some(message) = submit.message.take() {
+        actor.core.shared.outbox.submit_for(message, mem::take(&mut submit.reply));
+    }
+});
+
+handle!(Call => async Result<ws::Message, SendError>, |actor, call| {
+    Box::pin(actor.core.shared.outbox.call(call))
+});
+
+/// [`Connection::subscribe`](ws::Connection::subscribe) as a message.
+#[derive(Debug)]
+pub struct Subscribe(pub Recipient<Event>);
+
+handle!(Subscribe => Subscription, MessageResult<Subscribe>, |actor, Subscribe(recipient)| {
+    MessageResult(Subscriber::new(actor.core.shared.door.clone()).recipient(recipient))
+});
+
+/// [`Connection::subscriber`](ws::Connection::subscriber) as a message.
+#[derive(Debug)]
+pub struct NewSubscriber;
+
+handle!(NewSubscriber => Subscriber, MessageResult<NewSubscriber>, |actor, _| {
+    MessageResult(Subscriber::new(actor.core.shared.door.clone()))
+});
+
+handle!(Join => async Result<(), JoinError>, |actor, join| {
+    let (waiter, completion) = Completion::new(Err(JoinError::Abandoned));
+    let topic = actor.core.shared.topics.join(join, waiter);
+    actor.run(Command::Topic(topic));
+    Box::pin(completion)
+});
+
+/// [`Connection::leave`](ws::Connection::leave) as a message.
+#[derive(Debug)]
+pub struct Leave(pub String);
+
+handle!(Leave => bool, bool, |actor, Leave(topic)| {
+    let was_joined = actor.core.shared.topics.leave(&topic);
+    actor.run(Command::Topic(topic.into()));
+    was_joined
+});
+
+/// [`Connection::rotate`](ws::Connection::rotate) as a message.
+#[derive(Debug)]
+pub struct Rotate;
+
+handle!(Rotate => async Result<(), RotateError>, |actor, _| {
+    actor.ask(Command::Rotate, Err(RotateError::NotWorking))
+});
+
+/// [`Connection::renew`](ws::Connection::renew) as a message.
+#[derive(Debug)]
+pub struct Renew;
+
+handle!(Renew => (), (), |actor, _| actor.run(Command::Renew));
+
+/// [`Connection::ping`](ws::Connection::ping) as a message.
+#[derive(Debug)]
+pub struct Ping;
+
+handle!(Ping => async Option<Duration>, |actor, _| actor.ask(Command::Ping, None));
+
+/// [`Connection::stats`](ws::Connection::stats) as a message.
+#[derive(Debug)]
+pub struct Inspect;
+
+handle!(Inspect => Stats, MessageResult<Inspect>, |actor, _| {
+    MessageResult(actor.core.shared.stats())
+});
+
+#[cfg(feature = "testkit")]
+pub(in crate::ws) struct InjectPanic;
+
+#[cfg(feature = "testkit")]
+handle!(InjectPanic => (), (), |_actor, _| panic!("a test asked for this panic"));

@@ -1,0 +1,266 @@
+//! The connection actor: a thin layer that feeds the machine and carries out its directives.
+
+mod core;
+mod driver;
+pub(super) mod messages;
+mod outlet;
+
+use std::{fmt, mem, sync::Arc, time::Duration};
+
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Supervised};
+use futures::future::LocalBoxFuture;
+pub use messages::{
+    Connect, Disconnect, Inspect, Leave, NewSubscriber, Ping, Reconfigure, Renew, Rotate, Submit,
+    Subscribe,
+};
+use tokio::{
+    sync::{Semaphore, oneshot},
+    time::Instant,
+};
+
+pub(super) use self::core::{Core, Shared};
+use super::{
+    Config, Connection, Error, ErrorKind, Event, RotateError, State, Stopped,
+    machine::{Policy, Role, SocketId},
+    payload::CloseFrame,
+    send::{Gate, Limits},
+    socket::{Socket, Upgraded},
+};
+use crate::{
+    limit::after,
+    supervise::{Child, ChildKind, Crash, Seat, Terminate, Verdict},
+};
+
+/// The actor behind a [`Connection`]. Its address stays valid across reconnects and restarts.
+pub struct ConnectionActor {
+    core: Core,
+    config: Config,
+    sockets: Vec<Socket>,
+    dialing: Option<(SocketId, LocalBoxFuture<'static, Result<Upgraded, Error>>)>,
+    await_ready: Waiters<Result<(), Stopped>>,
+    await_closed: Waiters<()>,
+    await_rotated: Waiters<Result<(), RotateError>>,
+    /// Set when the manager has told the actor to end.
+    last_deadline: Option<Instant>,
+}
+
+/// What a handle or a message asks of the actor.
+#[derive(Debug)]
+pub(crate) enum Command {
+    Connect(oneshot::Sender<Result<(), Stopped>>),
+    Close(Option<CloseFrame>, oneshot::Sender<()>),
+    /// The config is validated.
+    Reconfigure(Config, oneshot::Sender<Result<(), crate::Gone>>),
+    Rotate(oneshot::Sender<Result<(), RotateError>>),
+    Renew,
+    Ping(oneshot::Sender<Option<Duration>>),
+    /// The topic was joined or left.
+    Topic(Arc<str>),
+}
+
+impl ConnectionActor {
+    /// `config` is validated.
+    pub(crate) fn create(config: Config, seat: Seat, addr: Addr<Self>) -> (Self, Connection) {
+        let core = Core::new(seat, &config);
+        let handle = Connection::new(addr, core.shared.clone());
+        let actor = Self {
+            core,
+            config,
+            sockets: Vec::new(),
+            dialing: None,
+            await_ready: Waiters::default(),
+            await_closed: Waiters::default(),
+            await_rotated: Waiters::default(),
+            last_deadline: None,
+        };
+        (actor, handle)
+    }
+
+    /// `mark` is the id of the first message that was submitted after the command.
+    fn execute(&mut self, command: Command, mark: u64) {
+        if self.last_deadline.is_some() {
+            return;
+        }
+        let (now, machine) = (Instant::now(), &mut self.core.machine);
+        let usual_close = CloseFrame::bare(self.config.0.close_code);
+        let mut working = self.sockets.iter_mut();
+        let working = working.find(|socket| machine.role(socket.id) == Role::Current);
+        match command {
+            Command::Connect(waiter) => {
+                self.await_ready.push(waiter);
+                machine.handle_connect(now);
+            }
+            Command::Close(frame, waiter) => {
+                self.await_closed.push(waiter);
+                machine.handle_disconnect(frame.unwrap_or(usual_close), Stopped::Requested);
+            }
+            Command::Reconfigure(config, waiter) => {
+                machine.handle_reconfigure(Policy::of(&config.0), usual_close, now);
+                self.core.shared.outbox.set_limits(limits(&config));
+                self.core.reconfigured = true;
+                // Dropped last, as dropping a user's hook can panic.
+                let _old = mem::replace(&mut self.config, config);
+                self.settle(mark);
+                let _ = waiter.send(Ok(()));
+            }
+            Command::Rotate(waiter) => {
+                self.await_rotated.push(waiter);
+                machine.handle_rotate(now);
+            }
+            Command::Renew => working.into_iter().for_each(Socket::renew),
+            Command::Ping(waiter) => working
+                .into_iter()
+                .zip([waiter])
+                .for_each(|(it, to)| it.ping(to)),
+            Command::Topic(topic) => self.sync_topic(topic),
+        }
+        self.settle(mark);
+    }
+
+    fn execute_queued(&mut self) {
+        while let Some((mark, command)) = self.core.shared.outbox.next_command() {
+            self.execute(command, mark);
+        }
+    }
+
+    fn sync_topic(&mut self, topic: Arc<str>) {
+        for socket in &mut self.sockets {
+            socket.sync_topic(&topic, &self.core);
+        }
+        if self.core.shared.topics.wanted(&topic).is_none() {
+            self.core
+                .tracker
+                .iter_mut()
+                .for_each(|it| it.handle_left(&topic));
+        } else if self.config.0.protocol.is_none() {
+            self.core.refuse_topic(topic);
+        }
+    }
+
+    /// When a closing socket must stop sending what is queued.
+    fn drain_deadline(&self, now: Instant) -> Instant {
+        let handshake = self.config.0.close_timeout;
+        match self.last_deadline {
+            Some(deadline) => deadline - handshake.min(deadline.saturating_duration_since(now) / 2),
+            None => after(now, handshake),
+        }
+    }
+
+    /// Drops every socket, which settles what it was sending, and says so.
+    fn drop_sockets(&mut self) {
+        self.core.machine.handle_sockets_dropped();
+        self.core.end_epoch();
+        self.dialing = None;
+        self.sockets.clear();
+        self.core.shared.outbox.put_back(std::iter::empty());
+    }
+
+    fn finish(&mut self, why: Stopped) {
+        self.core.outlet.hub.stop_admitting();
+        self.core.shared.outbox.abandon();
+        self.drop_sockets();
+        self.core.sync();
+        self.core
+            .count(|stats| (stats.state, stats.paused) = (State::Stopped, false));
+        self.core.shared.topics.close();
+        self.await_ready.answer(&Err(why.clone()));
+        self.core.outlet.hub.close(why);
+    }
+}
+
+impl Actor for ConnectionActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        ctx.spawn(driver::Driver::default());
+    }
+}
+
+impl Supervised for ConnectionActor {
+    fn restarting(&mut self, _: &mut Context<Self>) {
+        let Some(Crash { panic, verdict }) = self.core.seat.take_crash() else {
+            return;
+        };
+        let error = Error::new(ErrorKind::Panic, panic.clone());
+        self.core.announce(Event::Error(error));
+        let Verdict::Restart(delay) = verdict else {
+            return self.finish(Stopped::Crashed(panic));
+        };
+        self.core.tracker = None;
+        self.drop_sockets();
+        self.core.machine.handle_restart(delay, Instant::now());
+        self.settle(0);
+        // The panic may have cut the reading of commands short.
+        self.core.shared.outbox.bell.ring();
+    }
+}
+
+impl Child for ConnectionActor {
+    const KIND: ChildKind = ChildKind::Connection;
+    type Handle = Connection;
+}
+
+impl Handler<Terminate> for ConnectionActor {
+    type Result = ();
+
+    fn handle(&mut self, Terminate { deadline }: Terminate, _: &mut Context<Self>) {
+        self.core.shared.outbox.set_gate(Gate::ShutDown);
+        self.execute_queued();
+        self.last_deadline = Some(deadline);
+        let frame = CloseFrame::bare(self.config.0.close_code);
+        self.core
+            .machine
+            .handle_disconnect(frame.clone(), Stopped::ShutDown);
+        self.settle(u64::MAX);
+        let deadline = self.drain_deadline(Instant::now());
+        for socket in &mut self.sockets {
+            socket.close(frame.clone(), 0, deadline);
+        }
+    }
+}
+
+impl Drop for ConnectionActor {
+    fn drop(&mut self) {
+        self.finish(Stopped::ShutDown);
+    }
+}
+
+impl fmt::Debug for ConnectionActor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ConnectionActor")
+            .field("name", &self.core.shared.name)
+            .finish_non_exhaustive()
+    }
+}
+
+fn limits(config: &Config) -> Limits {
+    let calls = config.0.max_pending_calls.min(Semaphore::MAX_PERMITS);
+    Limits {
+        messages: config.0.max_queued_messages,
+        bytes: config.0.max_queued_bytes,
+        budget: config.0.budget.clone(),
+        calls: (config.0.protocol.as_ref()).map(|_| (Arc::new(Semaphore::new(calls)), calls)),
+    }
+}
+
+/// Callers that wait for the same thing.
+struct Waiters<T>(Vec<oneshot::Sender<T>>);
+
+impl<T> Default for Waiters<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Clone> Waiters<T> {
+    fn push(&mut self, waiter: oneshot::Sender<T>) {
+        self.0.retain(|waiter| !waiter.is_closed());
+        self.0.push(waiter);
+    }
+
+    fn answer(&mut self, answer: &T) {
+        for waiter in mem::take(&mut self.0) {
+            let _ = waiter.send(answer.clone());
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Gathers the messages that a protocol lets through into batches, in order with the events.
+
+use std::sync::Arc;
+
+use crate::ws::{
+    Batch, Event, Message, TopicEvent, TopicEventKind,
+    message::{Draft, Stamp, Tag},
+    protocol::Sink,
+    subscribe::Hub,
+};
+
+pub(crate) struct Outlet {
+    pub(crate) hub: Hub,
+    draft: Option<Box<(Draft, Stamp)>>,
+    /// Topics with a new gap, which the socket may rejoin.
+    pub(crate) gaps: Vec<Arc<str>>,
+    /// Not yet in the shared counters.
+    pub(super) new_gaps: u64,
+    pub(super) new_duplicates: u64,
+}
+
+impl Outlet {
+    pub(super) fn new(hub: Hub) -> Self {
+        Self {
+            hub,
+            draft: None,
+            gaps: Vec::new(),
+            new_gaps: 0,
+            new_duplicates: 0,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn flush(&mut self) {
+        if let Some(mut draft) = self.draft.take() {
+            self.hub.deliver(&Batch::new(draft.0.finish(), draft.1));
+        }
+    }
+
+    pub(super) fn announce(&mut self, event: Event) {
+        self.flush();
+        self.hub.announce(event);
+    }
+}
+
+impl Sink for Outlet {
+    fn message(&mut self, message: &Message, tag: Tag) {
+        let stamp = message.batch().stamp();
+        if let Some((draft, drafted)) = self.draft.as_deref()
+            && (draft.is_full() || (drafted.epoch, drafted.at) != (stamp.epoch, stamp.at))
+        {
+            self.flush();
+        }
+        let new = || Box::new((Draft::default(), stamp));
+        self.draft
+            .get_or_insert_with(new)
+            .0
+            .push(message, Some(tag));
+    }
+
+    fn event(&mut self, event: TopicEvent) {
+        if matches!(event.kind(), TopicEventKind::Gap { .. }) {
+            self.new_gaps += 1;
+            self.gaps.extend(event.topic().map(Arc::from));
+        }
+        self.announce(Event::Topic(event));
+    }
+
+    fn duplicate(&mut self) {
+        self.new_duplicates += 1;
+    }
+}

@@ -1,0 +1,135 @@
+//! What a user's hook can change before a socket is opened.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use ::http::{HeaderMap, HeaderName, HeaderValue};
+use futures::future::LocalBoxFuture;
+use secrecy::SecretString;
+
+use super::config::{Patience, Settings};
+use crate::{
+    BoxError, ConfigError, ConfigErrorKind,
+    net::{self, Address, Redacted, Schemes},
+};
+
+pub(super) type Hook =
+    Arc<dyn Fn(Attempt) -> LocalBoxFuture<'static, Result<Attempt, BoxError>> + Send + Sync>;
+
+/// One attempt to open a socket, as [`Config::before_attempt`](super::Config::before_attempt) gets
+/// and returns it. It starts from the config every time.
+#[must_use]
+pub struct Attempt {
+    pub(super) reconnects: u32,
+    pub(super) must_renew: bool,
+    pub(super) is_connected: bool,
+    pub(super) url: Address,
+    pub(super) headers: HeaderMap,
+    pub(super) token: Option<SecretString>,
+    pub(super) heartbeat: Option<Duration>,
+    pub(super) patience: Patience,
+}
+
+impl Attempt {
+    /// How many reconnects this makes since the connection was last healthy; 0 for a first try.
+    pub fn reconnects(&self) -> u32 {
+        self.reconnects
+    }
+
+    /// Whether the last credentials were refused or are due for renewal, so that a cached token
+    /// must not be used again.
+    pub fn must_renew(&self) -> bool {
+        self.must_renew
+    }
+
+    /// Whether this only renews the credentials of an open socket. Just the token is used then.
+    pub fn is_renewal(&self) -> bool {
+        self.is_connected
+    }
+
+    /// Connects here instead. The config's headers go there too.
+    pub fn url(mut self, url: impl AsRef<str>) -> Result<Self, ConfigError> {
+        self.url = Address::parse(url.as_ref(), Schemes::Ws)?;
+        Ok(self)
+    }
+
+    /// Sets a header, replacing any of that name.
+    pub fn header(mut self, name: &str, value: &str) -> Result<Self, ConfigError> {
+        let (name, value) = upgrade_header(name, value)?;
+        self.headers.insert(name, value);
+        Ok(self)
+    }
+
+    /// A secret for the protocol, which reads it with [`Session::token`](super::Session::token).
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.token = Some(token.into().into());
+        self
+    }
+
+    /// The period of the protocol's heartbeat on this socket.
+    pub fn heartbeat(mut self, period: Duration) -> Self {
+        self.heartbeat = Some(period);
+        self
+    }
+
+    /// The config's `ping_after` and `dead_after` for this socket.
+    pub fn liveness(
+        mut self,
+        ping_after: Duration,
+        dead_after: Duration,
+    ) -> Result<Self, ConfigError> {
+        let patience = Patience {
+            ping_after,
+            dead_after,
+        };
+        self.patience = patience.validate()?;
+        Ok(self)
+    }
+
+    pub(super) fn new(settings: &Settings, url: usize) -> Self {
+        Self {
+            reconnects: 0,
+            must_renew: false,
+            is_connected: false,
+            url: settings.urls[url % settings.urls.len()].clone(),
+            headers: settings.headers.clone(),
+            token: None,
+            heartbeat: None,
+            patience: settings.liveness(),
+        }
+    }
+}
+
+impl fmt::Debug for Attempt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Attempt")
+            .field("reconnects", &self.reconnects)
+            .field("must_renew", &self.must_renew)
+            .field("url", &self.url)
+            .field("headers", &Redacted(&self.headers))
+            .finish_non_exhaustive()
+    }
+}
+
+/// Checks a header that a user adds to the upgrade request.
+pub(super) fn upgrade_header(
+    name: &str,
+    value: &str,
+) -> Result<(HeaderName, HeaderValue), ConfigError> {
+    let (name, value) = net::header(name, value)?;
+    let advice = match name.as_str() {
+        "sec-websocket-protocol" => "offer subprotocols with `subprotocol`".to_owned(),
+        "sec-websocket-extensions" => "offer compression with `deflate`".to_owned(),
+        "connection"
+        | "upgrade"
+        | "sec-websocket-key"
+        | "sec-websocket-version"
+        | "content-length"
+        | "transfer-encoding" => format!("`{name}` belongs to the handshake"),
+        _ => return Ok((name, value)),
+    };
+    Err(ConfigError::new(
+        "header",
+        ConfigErrorKind::Conflict,
+        advice,
+    ))
+}

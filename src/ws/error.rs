@@ -1,0 +1,225 @@
+//! What can go wrong with a connection as a whole. A single message's fate is a `SendError`.
+
+use std::{error, fmt, sync::Arc, time::Duration};
+
+use ::http::{HeaderMap, StatusCode};
+use bytes::Bytes;
+
+use super::Violation;
+use crate::{
+    BoxError, limit,
+    net::{DialError, ExchangeError, Redacted},
+};
+
+/// Why an attempt failed or a socket ended. The connection deals with it by itself; if it gives
+/// up, an [`Event::Stopped`](super::Event::Stopped) follows.
+#[derive(Clone, Debug)]
+pub struct Error(Arc<Detail>);
+
+#[derive(Debug)]
+struct Detail {
+    kind: ErrorKind,
+    source: Option<BoxError>,
+}
+
+impl Error {
+    /// What happened.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The server's answer, if it refused the upgrade.
+    pub fn rejection(&self) -> Option<&Rejection> {
+        self.cause()
+    }
+
+    /// Whether waiting is unlikely to cure it: an untrusted certificate, a refused login, or a
+    /// status such as 401 or 404. A connection that has never worked gives up on these.
+    pub fn is_permanent(&self) -> bool {
+        match self.kind() {
+            ErrorKind::Dial => self.cause().is_some_and(DialError::is_permanent),
+            ErrorKind::Handshake => self.cause().is_none_or(ExchangeError::is_permanent),
+            ErrorKind::Rejected => self.rejection().is_some_and(Rejection::is_permanent),
+            ErrorKind::LoginRefused | ErrorKind::Budget => true,
+            _ => false,
+        }
+    }
+
+    pub(crate) fn new(kind: ErrorKind, source: impl Into<BoxError>) -> Self {
+        let source = Some(source.into());
+        Self(Arc::new(Detail { kind, source }))
+    }
+
+    fn cause<E: error::Error + 'static>(&self) -> Option<&E> {
+        self.0.source.as_ref()?.downcast_ref()
+    }
+}
+
+impl From<ErrorKind> for Error {
+    fn from(kind: ErrorKind) -> Self {
+        Self(Arc::new(Detail { kind, source: None }))
+    }
+}
+
+/// Includes the cause, so that one line in a log is enough.
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0.source {
+            Some(source) => write!(f, "{}: {source}", self.kind()),
+            None => self.kind().fmt(f),
+        }
+    }
+}
+
+impl error::Error for Error {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}
+
+/// The kinds of [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// DNS, TCP, the proxy or TLS failed. The source is a [`DialError`].
+    #[error("cannot connect")]
+    Dial,
+    /// The reply to the upgrade request was missing or wrong.
+    #[error("the upgrade failed")]
+    Handshake,
+    /// The server answered with another status than 101: see [`Error::rejection`].
+    #[error("the server refused the upgrade")]
+    Rejected,
+    /// A step did not finish by its deadline.
+    #[error("timed out waiting for {0}")]
+    TimedOut(Stage),
+    /// The socket failed, or ended with no closing handshake.
+    #[error("the link broke")]
+    Io,
+    /// Nothing arrived for `dead_after`, not even a pong.
+    #[error("the link is dead: not even pings are answered")]
+    Dead,
+    /// The link is up, but no data arrived for `stale_after`.
+    #[error("the feed is stale: the link is up but carries no data")]
+    Stale,
+    /// The server broke the WebSocket protocol.
+    #[error("the server broke the WebSocket protocol: {0}")]
+    Violation(Violation),
+    /// The server sent more than a limit allows, such as `max_message_size`.
+    #[error("the server sent too much")]
+    TooLarge,
+    /// The server closed the socket, or asked for a new one.
+    #[error("the server ended the session")]
+    Closed,
+    /// The venue did not accept the login.
+    #[error("the login was refused")]
+    LoginRefused,
+    /// A hook or a protocol returned this error.
+    #[error("a hook failed")]
+    Hook,
+    /// A cost can never fit its budget.
+    #[error("the budget can never allow this")]
+    Budget,
+    /// The actor panicked. The source is a [`Panic`](crate::Panic).
+    #[error("the connection actor failed")]
+    Panic,
+}
+
+/// A step of opening a socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Stage {
+    /// The hook that runs before each attempt.
+    Hook,
+    /// DNS, TCP, the proxy and TLS.
+    Dial,
+    /// The reply to the upgrade request.
+    Upgrade,
+    /// The venue's first message.
+    Greeting,
+    /// The answer to a login, or to its renewal.
+    Login,
+    /// The answer to a request to join topics.
+    Join,
+}
+
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Hook => "the `before_attempt` hook",
+            Self::Dial => "a connection",
+            Self::Upgrade => "the upgrade",
+            Self::Greeting => "the greeting",
+            Self::Login => "the login to be accepted",
+            Self::Join => "topics to be confirmed",
+        })
+    }
+}
+
+/// A server's refusal to upgrade.
+#[derive(Clone, thiserror::Error)]
+#[error("status {status}")]
+pub struct Rejection {
+    status: StatusCode,
+    headers: HeaderMap,
+    body: Bytes,
+    retry_after: Option<Duration>,
+}
+
+impl Rejection {
+    /// The status.
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    /// The headers.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.headers
+    }
+
+    /// The first 4 KiB of the body.
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+
+    /// The wait that `Retry-After` asked for, which the connection obeys.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+
+    pub(crate) fn new(status: StatusCode, headers: HeaderMap, body: Bytes) -> Self {
+        Self {
+            retry_after: limit::retry_after(&headers),
+            status,
+            headers,
+            body,
+        }
+    }
+
+    /// 418 is how Binance says "banned for a while".
+    fn is_permanent(&self) -> bool {
+        self.retry_after.is_none() && !matches!(self.status.as_u16(), 408 | 418 | 425 | 429 | 500..)
+    }
+}
+
+/// Shows no header values and no body, which may repeat the request's secrets.
+impl fmt::Debug for Rejection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Rejection")
+            .field("status", &self.status)
+            .field("headers", &Redacted(&self.headers))
+            .finish_non_exhaustive()
+    }
+}
+
+/// A rotation did not happen.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RotateError {
+    /// The new socket failed. The old one stays, and the rotation is tried again with backoff.
+    #[error("the new socket failed: {0}")]
+    Failed(#[source] Error),
+    /// There was no working socket to take over from, or it ended first.
+    #[error("the connection is not working")]
+    NotWorking,
+}

@@ -1,0 +1,268 @@
+//! A connection's public handle.
+
+use std::{
+    fmt,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use actix::{Addr, Recipient};
+use futures::FutureExt;
+use tokio::sync::oneshot;
+
+use super::{
+    Batches, Call, Config, ConnectionActor, Disconnect, Event, Events, Join, JoinError, Outgoing,
+    PendingCall, Receipt, Reconfigure, Refused, RotateError, SendError, State, Stats, Stopped,
+    Subscriber, Subscription, TopicState,
+    actor::{Command, Shared},
+};
+use crate::{
+    ConfigError, Gone,
+    supervise::{Handle, Lifeline},
+};
+
+/// A supervised WebSocket connection, usable from any thread.
+///
+/// It stays valid across reconnects and restarts. Calls on it take effect in the order in which
+/// they are made, whether or not their results are awaited.
+///
+/// ```
+/// use actix_tether::{Manager, testkit::Venue, ws};
+/// use futures::StreamExt;
+/// # actix::System::new().block_on(async {
+/// # let venue = Venue::builder().echo().build();
+/// # let url = venue.ws_url("/");
+///
+/// let manager = Manager::start();
+/// let feed = manager.connection(ws::Config::new(url)?).await?;
+/// let mut events = feed.events();
+/// feed.connect().await?;
+/// feed.submit("hello")?.await?;
+/// while let Some(event) = events.next().await {
+///     if let ws::Event::Message(message) = event {
+///         assert_eq!(message.text(), Some("hello"));
+///         break;
+///     }
+/// }
+/// # Ok::<(), actix_tether::BoxError>(()) }).unwrap();
+/// ```
+#[derive(Clone)]
+pub struct Connection {
+    addr: Addr<ConnectionActor>,
+    shared: Arc<Shared>,
+    lifeline: Lifeline,
+}
+
+impl Connection {
+    /// Starts connecting, and keeps reconnecting. Resolves when the connection is usable, or with
+    /// the reason that it gave up; by default it tries for ever on errors that may pass.
+    pub fn connect(&self) -> Completion<Result<(), Stopped>> {
+        let gone = self.shared.door.last_word().unwrap_or(Stopped::ShutDown);
+        self.ask(Command::Connect, Err(gone))
+    }
+
+    /// Sends what was submitted before, closes, and does not reconnect. Resolves when the socket
+    /// has closed. Subscribers and topics stay, for the next `connect`.
+    pub fn disconnect(&self) -> Completion<()> {
+        self.ask(|waiter| Command::Close(None, waiter), ())
+    }
+
+    /// Like [`disconnect`](Self::disconnect), with a code and a reason of up to 123 bytes.
+    pub fn close(&self, code: u16, reason: &str) -> Result<Completion<()>, ConfigError> {
+        let Disconnect(frame) = Disconnect::with(code, reason)?;
+        Ok(self.ask(|waiter| Command::Close(frame, waiter), ()))
+    }
+
+    /// Replaces the config. A running connection closes its socket and opens a new one at once;
+    /// `connect` awaits that. A bad config is refused here, and changes nothing.
+    pub fn reconfigure(&self, config: Config) -> Result<Completion<Result<(), Gone>>, ConfigError> {
+        let Reconfigure(config) = Reconfigure::new(config)?;
+        Ok(self.ask(|waiter| Command::Reconfigure(config, waiter), Err(Gone)))
+    }
+
+    /// Sends every event to an actor, with the default options.
+    pub fn subscribe(&self, recipient: Recipient<Event>) -> Subscription {
+        self.subscriber().recipient(recipient)
+    }
+
+    /// Every event as a stream, with the default options.
+    pub fn events(&self) -> Events {
+        self.subscriber().events()
+    }
+
+    /// Every event as a stream of batches, with the default options.
+    pub fn batches(&self) -> Batches {
+        self.subscriber().batches()
+    }
+
+    /// A new subscriber with a filter, a topic, a queue size or an overflow policy of its own.
+    pub fn subscriber(&self) -> Subscriber {
+        Subscriber::new(self.shared.door.clone())
+    }
+
+    /// Admits a message to the send queue now, or hands it back.
+    pub fn submit(&self, message: impl Into<Outgoing>) -> Result<Receipt, Refused> {
+        self.shared.outbox.submit(message.into())
+    }
+
+    /// Like [`submit`](Self::submit), but waits while the queue is full.
+    pub async fn submit_or_wait(&self, message: impl Into<Outgoing>) -> Result<Receipt, Refused> {
+        self.shared.outbox.submit_or_wait(message.into()).await
+    }
+
+    /// Waits for room, then for the write. Dropping the future withdraws the message if it is
+    /// still queued, and leaves its fate unknown; [`Outgoing::expires_in`] is the safer deadline.
+    pub async fn send(&self, message: impl Into<Outgoing>) -> Result<(), SendError> {
+        let mut receipt = self.submit_or_wait(message).await?;
+        receipt.0.cancel_on_drop = true;
+        receipt.await
+    }
+
+    /// Admits a call now, and resolves to its reply. It is never sent twice.
+    pub fn call(&self, call: Call) -> PendingCall {
+        self.shared.outbox.call(call)
+    }
+
+    /// Joins a topic, on this socket and every later one, until each joiner has left. It works
+    /// while the link is down. Resolves when the venue has answered.
+    pub fn join(&self, topic: impl Into<Join>) -> Completion<Result<(), JoinError>> {
+        let (waiter, completion) = Completion::new(Err(JoinError::Abandoned));
+        let topic = self.shared.topics.join(topic.into(), waiter);
+        self.shared.outbox.command(Command::Topic(topic));
+        completion
+    }
+
+    /// Undoes one [`join`](Self::join), and returns whether there was one.
+    pub fn leave(&self, topic: &str) -> bool {
+        let was_joined = self.shared.topics.leave(topic);
+        self.shared.outbox.command(Command::Topic(topic.into()));
+        was_joined
+    }
+
+    /// Where a topic stands, or `None` if it is not joined.
+    pub fn topic(&self, topic: &str) -> Option<TopicState> {
+        self.shared.topics.state(topic)
+    }
+
+    /// Every joined topic, in order of name.
+    pub fn topics(&self) -> Vec<(String, TopicState)> {
+        self.shared.topics.states()
+    }
+
+    /// Opens a second socket, brings it to ready, cuts over to it, and closes the old one.
+    /// Resolves at the cutover.
+    pub fn rotate(&self) -> Completion<Result<(), RotateError>> {
+        self.ask(Command::Rotate, Err(RotateError::NotWorking))
+    }
+
+    /// Renews the credentials of the open socket, if there is one: the `before_attempt` hook
+    /// runs, then [`Protocol::renew`](super::Protocol::renew).
+    pub fn renew(&self) {
+        self.shared.outbox.command(Command::Renew);
+    }
+
+    /// Pings the server now. Resolves to the round trip, or to `None` if no socket is open or it
+    /// ends first.
+    pub fn ping(&self) -> Completion<Option<Duration>> {
+        self.ask(Command::Ping, None)
+    }
+
+    /// The name under which the manager lists it.
+    pub fn name(&self) -> &str {
+        &self.shared.name
+    }
+
+    /// The present state.
+    pub fn state(&self) -> State {
+        self.shared.state()
+    }
+
+    /// The present state and counters.
+    pub fn stats(&self) -> Stats {
+        self.shared.stats()
+    }
+
+    /// The actor's address, for the messages of [this module](super).
+    pub fn addr(&self) -> Addr<ConnectionActor> {
+        self.addr.clone()
+    }
+
+    /// A handle that does not keep the manager running. Use it in a hook or a filter, where an
+    /// ordinary one would keep its own manager alive for ever.
+    #[must_use]
+    pub fn detached(&self) -> Self {
+        self.clone().attach(Lifeline::default())
+    }
+
+    /// Makes a handler of the actor panic, to test how a program lives through a restart.
+    #[cfg(feature = "testkit")]
+    pub fn inject_panic(&self) {
+        self.addr.do_send(super::actor::messages::InjectPanic);
+    }
+
+    pub(super) fn new(addr: Addr<ConnectionActor>, shared: Arc<Shared>) -> Self {
+        Self {
+            addr,
+            shared,
+            lifeline: Lifeline::default(),
+        }
+    }
+
+    /// `fallback` is the answer if the actor ends first.
+    fn ask<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<T>) -> Command,
+        fallback: T,
+    ) -> Completion<T> {
+        let (sender, completion) = Completion::new(fallback);
+        self.shared.outbox.command(command(sender));
+        completion
+    }
+}
+
+impl Handle for Connection {
+    fn attach(mut self, lifeline: Lifeline) -> Self {
+        self.lifeline = lifeline;
+        self
+    }
+}
+
+impl fmt::Debug for Connection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Connection")
+            .field("name", &self.name())
+            .field("state", &self.state())
+            .finish_non_exhaustive()
+    }
+}
+
+/// The outcome of something that is already under way. Dropping it stops nothing.
+pub struct Completion<T> {
+    answer: oneshot::Receiver<T>,
+    fallback: Option<T>,
+}
+
+impl<T> Completion<T> {
+    pub(super) fn new(fallback: T) -> (oneshot::Sender<T>, Self) {
+        let ((sender, answer), fallback) = (oneshot::channel(), Some(fallback));
+        (sender, Self { answer, fallback })
+    }
+}
+
+impl<T: Unpin> Future for Completion<T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
+        let answer = std::task::ready!(self.answer.poll_unpin(cx)).ok();
+        let answer = answer.or_else(|| self.fallback.take());
+        Poll::Ready(answer.expect("a future is not polled after it has completed"))
+    }
+}
+
+impl<T> fmt::Debug for Completion<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Completion").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,385 @@
+//! The life of a connection: which sockets should exist, and what subscribers are told.
+//!
+//! It holds no socket, clock or global random source. Inputs and `now` go in through `handle_*`;
+//! events, directives and the next deadline come out through `poll_*`. An input about a socket
+//! that it has let go of is ignored.
+
+mod rotation;
+#[cfg(test)]
+mod tests;
+mod types;
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+pub(super) use types::{Dial, Directive, Ending, Policy, Role, SocketId};
+use types::{Rotation, Slot};
+
+use super::{
+    Closed, ErrorKind, Event, Initiator, Open, Ready, Reconnecting, State, Stopped,
+    event::Accepted, payload::CloseFrame, send::Gate,
+};
+use crate::limit::after;
+
+#[derive(Debug)]
+pub(super) struct Machine {
+    policy: Policy,
+    rng: fastrand::Rng,
+    state: State,
+    /// The socket that is, or is to become, the working one.
+    current: Option<Slot>,
+    /// The socket that is to take over from it.
+    standby: Option<Slot>,
+    /// A socket that is closing on request. Nothing is dialled until it has ended.
+    closing: Option<Slot>,
+    /// Announced when `closing` has ended.
+    parting: Option<Stopped>,
+    next_dial: Option<Instant>,
+    /// The server's "wait", or a restart's delay. It outlasts a `disconnect`.
+    not_before: Option<Instant>,
+    rotation: Rotation,
+    last_socket: SocketId,
+    last_epoch: u64,
+    /// Since the connection was last healthy.
+    reconnects: u32,
+    url: usize,
+    has_worked: bool,
+    must_renew: bool,
+    events: VecDeque<Event>,
+    directives: VecDeque<Directive>,
+}
+
+impl Machine {
+    pub(super) fn new(policy: Policy, rng: fastrand::Rng) -> Self {
+        Self {
+            policy,
+            rng,
+            state: State::Init,
+            current: None,
+            standby: None,
+            closing: None,
+            parting: None,
+            next_dial: None,
+            not_before: None,
+            rotation: Rotation::default(),
+            last_socket: 0,
+            last_epoch: 0,
+            reconnects: 0,
+            url: 0,
+            has_worked: false,
+            must_renew: false,
+            events: VecDeque::new(),
+            directives: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn handle_connect(&mut self, now: Instant) {
+        match self.state {
+            State::Init | State::Stopped => self.start_over(now),
+            State::Working => self.directives.push_back(Directive::Settle(Ok(()))),
+            State::Connecting | State::Reconnecting => {}
+        }
+    }
+
+    pub(super) fn handle_disconnect(&mut self, frame: CloseFrame, why: Stopped) {
+        self.let_go(frame);
+        if self.state != State::Stopped {
+            self.stop(why);
+        }
+    }
+
+    /// A connection that is running starts over with the new settings.
+    pub(super) fn handle_reconfigure(&mut self, policy: Policy, frame: CloseFrame, now: Instant) {
+        (self.policy, self.url, self.has_worked) = (policy, 0, false);
+        if !matches!(self.state, State::Init | State::Stopped) {
+            self.let_go(frame);
+            self.start_over(now);
+        }
+    }
+
+    /// Numbers a socket that was upgraded. `None` if it is no longer wanted.
+    pub(super) fn handle_opened(
+        &mut self,
+        socket: SocketId,
+        mut accepted: Accepted,
+        now: Instant,
+    ) -> Option<u64> {
+        let (epoch, role) = (self.last_epoch + 1, self.role(socket));
+        let slot = self.slot(socket).filter(|slot| slot.open.is_none())?;
+        accepted.epoch = epoch;
+        let open = Open(Arc::new(accepted));
+        slot.open = Some((open.clone(), now));
+        if role == Role::Current {
+            self.events.push_back(Event::Open(open));
+        }
+        self.last_epoch = epoch;
+        Some(epoch)
+    }
+
+    pub(super) fn handle_logged_in(&mut self, socket: SocketId) {
+        self.set_writable(socket, true);
+    }
+
+    /// A write failed. The socket is still read to its end, for its last messages and close code.
+    pub(super) fn handle_unwritable(&mut self, socket: SocketId) {
+        self.set_writable(socket, false);
+    }
+
+    pub(super) fn handle_ready(&mut self, socket: SocketId, now: Instant) {
+        let role = self.role(socket);
+        let slot = self.slot(socket);
+        let Some(slot) = slot.filter(|slot| slot.open.is_some() && slot.ready_at.is_none()) else {
+            return;
+        };
+        slot.ready_at = Some(now);
+        self.must_renew = false;
+        match role {
+            Role::Current => self.work(),
+            _ => self.rotation.due = Some(after(now, self.policy.overlap)),
+        }
+    }
+
+    /// The server said to make no attempt for this long.
+    pub(super) fn handle_wait(&mut self, wait: Duration, now: Instant) {
+        self.not_before = self.not_before.max(Some(after(now, wait)));
+    }
+
+    pub(super) fn handle_ended(&mut self, socket: SocketId, ending: Ending, now: Instant) {
+        let role = self.role(socket);
+        if let Some(wait) = ending.wait {
+            self.handle_wait(wait, now);
+        }
+        self.must_renew |= ending.renew;
+        match role {
+            Role::Current => self.lose_current(ending, now),
+            Role::Standby => self.lose_standby(ending.error, now),
+            Role::Closing => self.finish_closing(&ending),
+            Role::Retired => {}
+        }
+        self.handle_timeout(now);
+    }
+
+    /// Every socket was dropped where it stood, by a panic or with the actor.
+    pub(super) fn handle_sockets_dropped(&mut self) {
+        let ending = Ending::new(
+            ErrorKind::Io.into(),
+            Initiator::Client,
+            CloseFrame::ABNORMAL,
+        );
+        self.directives
+            .retain(|directive| matches!(directive, Directive::Settle(_)));
+        self.cancel_rotation();
+        self.finish_closing(&ending);
+        let lost = self.current.take();
+        self.announce_closed(lost, &ending);
+    }
+
+    /// The actor runs again after a panic, and may dial after `delay`.
+    pub(super) fn handle_restart(&mut self, delay: Duration, now: Instant) {
+        self.handle_wait(delay, now);
+        if !matches!(self.state, State::Init | State::Stopped) {
+            self.reconnects = self.reconnects.saturating_add(1);
+            self.reconnect(delay, now);
+        }
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        if self.dial_due().is_some_and(|due| due <= now) {
+            self.next_dial = None;
+            self.current = Some(self.dial());
+        }
+        if self.rotation_due().is_some_and(|due| due <= now) {
+            self.advance_rotation();
+        }
+    }
+
+    pub(super) fn poll_event(&mut self) -> Option<Event> {
+        pop(&mut self.events)
+    }
+
+    /// Take the events first: a directive may deliver messages that come after them.
+    pub(super) fn poll_directive(&mut self) -> Option<Directive> {
+        pop(&mut self.directives)
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Instant> {
+        self.dial_due().or(self.rotation_due())
+    }
+
+    pub(super) fn has_output(&self) -> bool {
+        !self.events.is_empty() || !self.directives.is_empty()
+    }
+
+    pub(super) fn state(&self) -> State {
+        self.state
+    }
+
+    pub(super) fn is_closing(&self) -> bool {
+        self.closing.is_some()
+    }
+
+    pub(super) fn gate(&self) -> Gate {
+        match (&self.current, self.state) {
+            (Some(slot), _) if slot.writable => Gate::Open,
+            (_, State::Stopped) => Gate::Stopped,
+            _ => Gate::Down,
+        }
+    }
+
+    pub(super) fn role(&self, socket: SocketId) -> Role {
+        let is = |slot: &Option<Slot>| slot.as_ref().is_some_and(|slot| slot.id == socket);
+        match () {
+            () if is(&self.current) => Role::Current,
+            () if is(&self.standby) => Role::Standby,
+            () if is(&self.closing) => Role::Closing,
+            () => Role::Retired,
+        }
+    }
+
+    fn slot(&mut self, socket: SocketId) -> Option<&mut Slot> {
+        let mut slots = self.current.iter_mut().chain(&mut self.standby);
+        slots.find(|slot| slot.id == socket)
+    }
+
+    fn set_writable(&mut self, socket: SocketId, writable: bool) {
+        if let Some(slot) = self.slot(socket).filter(|slot| slot.open.is_some()) {
+            slot.writable = writable;
+        }
+    }
+
+    fn start_over(&mut self, now: Instant) {
+        (self.state, self.reconnects) = (State::Connecting, 0);
+        self.next_dial = Some(now);
+        self.handle_timeout(now);
+    }
+
+    fn dial_due(&self) -> Option<Instant> {
+        let due = self.next_dial.filter(|_| self.closing.is_none())?;
+        self.not_before.max(Some(due))
+    }
+
+    fn dial(&mut self) -> Slot {
+        self.last_socket += 1;
+        self.directives.push_back(Directive::Dial(Dial {
+            socket: self.last_socket,
+            url: self.url,
+            reconnects: self.reconnects,
+            must_renew: self.must_renew,
+        }));
+        Slot::new(self.last_socket)
+    }
+
+    /// The current socket is ready.
+    fn work(&mut self) {
+        (self.state, self.has_worked) = (State::Working, true);
+        if let Some(epoch) = self.current.as_ref().and_then(Slot::epoch) {
+            self.events.push_back(Event::Ready(Ready { epoch }));
+        }
+        self.directives.push_back(Directive::Settle(Ok(())));
+        self.schedule_rotation();
+    }
+
+    /// Gives up every socket, closing the current one gracefully.
+    fn let_go(&mut self, frame: CloseFrame) {
+        self.next_dial = None;
+        self.cancel_rotation();
+        match self.current.take() {
+            Some(slot) if slot.open.is_some() => {
+                self.directives.push_back(Directive::Close(slot.id, frame));
+                self.closing = Some(slot);
+            }
+            Some(slot) => self.directives.push_back(Directive::Abandon(slot.id)),
+            None => {}
+        }
+    }
+
+    fn stop(&mut self, why: Stopped) {
+        self.state = State::Stopped;
+        let settle = Directive::Settle(Err(why.clone()));
+        self.directives.push_back(settle);
+        match self.closing {
+            Some(_) => self.parting = Some(why),
+            None => self.events.push_back(Event::Stopped(why)),
+        }
+    }
+
+    fn finish_closing(&mut self, ending: &Ending) {
+        let closed = self.closing.take();
+        self.announce_closed(closed, ending);
+        self.events.extend(self.parting.take().map(Event::Stopped));
+    }
+
+    fn lose_current(&mut self, ending: Ending, now: Instant) {
+        let lost = self.current.take();
+        if lost.as_ref().is_some_and(|slot| self.is_healthy(slot, now)) {
+            self.reconnects = 0;
+        } else {
+            self.url = (self.url + 1) % self.policy.urls;
+        }
+        // `Closed` says all there is to say about the server's close frame.
+        if ending.initiator != Initiator::Server {
+            self.events.push_back(Event::Error(ending.error.clone()));
+        }
+        self.announce_closed(lost, &ending);
+        self.reconnects = self.reconnects.saturating_add(1);
+
+        let tried_all = self.reconnects as usize >= self.policy.urls;
+        if ending.stop || (ending.error.is_permanent() && !self.has_worked && tried_all) {
+            self.cancel_rotation();
+            return self.stop(Stopped::Fatal(ending.error));
+        }
+        if self.standby.is_some() && ending.wait.is_none() {
+            return self.promote_standby();
+        }
+        self.cancel_rotation();
+        if self
+            .policy
+            .max_reconnects
+            .is_some_and(|max| self.reconnects > max)
+        {
+            return self.stop(Stopped::Exhausted(ending.error));
+        }
+        let delay = match ending.at_once && self.reconnects == 1 {
+            true => Duration::ZERO,
+            false => self.policy.backoff.delay(self.reconnects, &mut self.rng),
+        };
+        self.reconnect(delay, now);
+    }
+
+    fn reconnect(&mut self, backoff: Duration, now: Instant) {
+        let due = after(now, backoff).max(self.not_before.unwrap_or(now));
+        self.next_dial = Some(due);
+        self.announce_reconnecting(due - now);
+    }
+
+    fn announce_reconnecting(&mut self, delay: Duration) {
+        self.state = State::Reconnecting;
+        let attempt = self.reconnects;
+        let event = Event::Reconnecting(Reconnecting { attempt, delay });
+        self.events.push_back(event);
+    }
+
+    fn announce_closed(&mut self, slot: Option<Slot>, ending: &Ending) {
+        if let Some(epoch) = slot.as_ref().and_then(Slot::epoch) {
+            self.events.push_back(Event::Closed(Closed {
+                epoch,
+                initiator: ending.initiator,
+                frame: Arc::new(ending.frame.clone()),
+            }));
+        }
+    }
+
+    fn is_healthy(&self, slot: &Slot, now: Instant) -> bool {
+        let healthy_at = |ready_at| after(ready_at, self.policy.healthy_after);
+        slot.ready_at.is_some_and(|at| healthy_at(at) <= now)
+    }
+}
+
+/// An idle connection keeps no spare capacity.
+fn pop<T>(queue: &mut VecDeque<T>) -> Option<T> {
+    let item = queue.pop_front()?;
+    if queue.is_empty() {
+        *queue = VecDeque::new();
+    }
+    Some(item)
+}

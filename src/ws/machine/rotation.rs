@@ -1,0 +1,135 @@
+//! The part of the machine that replaces a working socket with a second one.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Directive, Machine, Role, SocketId};
+use crate::{
+    limit::after,
+    ws::{Error, Event, RotateError, Rotated, State},
+};
+
+impl Machine {
+    /// A user asks for a rotation.
+    pub(in crate::ws) fn handle_rotate(&mut self, now: Instant) {
+        match self.state {
+            State::Working => self.rotate_by(now, now),
+            _ => self.abort_rotation(RotateError::NotWorking),
+        }
+    }
+
+    /// The server announces the end of `socket`. One that does so on every new socket gets backoff.
+    pub(in crate::ws) fn handle_rotation_notice(&mut self, socket: SocketId, now: Instant) {
+        let Some(current) = self.current.as_ref().filter(|slot| slot.id == socket) else {
+            return;
+        };
+        if self.standby.is_some() {
+            return;
+        }
+        if self.is_healthy(current, now) {
+            self.rotation.early_notices = 0;
+        }
+        let delay = match self.rotation.early_notices.max(self.rotation.failures) {
+            0 => Duration::ZERO,
+            count => self.policy.backoff.delay(count, &mut self.rng),
+        };
+        self.rotation.early_notices = self.rotation.early_notices.saturating_add(1);
+        self.rotate_by(after(now, delay), now);
+    }
+
+    /// The standby is known to continue every topic where the current socket has got to.
+    pub(in crate::ws) fn handle_caught_up(&mut self) {
+        if self.is_standby_ready() {
+            self.advance_rotation();
+        }
+    }
+
+    pub(in crate::ws) fn is_standby_ready(&self) -> bool {
+        let standby = self.standby.as_ref();
+        standby.is_some_and(|slot| slot.ready_at.is_some())
+    }
+
+    /// Whether `socket` may send what users have submitted.
+    pub(in crate::ws) fn owns_queue(&self, socket: SocketId) -> bool {
+        matches!(self.role(socket), Role::Current | Role::Closing)
+    }
+
+    pub(super) fn rotation_due(&self) -> Option<Instant> {
+        let due = self.rotation.due.filter(|_| self.state == State::Working)?;
+        match self.standby {
+            Some(_) => Some(due),
+            None => self.not_before.max(Some(due)),
+        }
+    }
+
+    /// Dials the standby, or cuts over to it.
+    pub(super) fn advance_rotation(&mut self) {
+        self.rotation.due = None;
+        let Some(standby) = self.standby.take() else {
+            self.standby = Some(self.dial());
+            return;
+        };
+        let open = standby.open.as_ref().map(|(open, _)| open.clone());
+        if let Some((old, open)) = self.current.replace(standby).zip(open) {
+            let old_epoch = old.epoch().unwrap_or_default();
+            let rotated = Event::Rotated(Rotated { old_epoch, open });
+            self.events.push_back(rotated);
+            self.directives.push_back(Directive::Retire(old.id));
+        }
+        self.schedule_rotation();
+    }
+
+    /// By the age of a socket that has just begun to work, unless a notice has come sooner.
+    pub(super) fn schedule_rotation(&mut self) {
+        let opened = self.current.as_ref().and_then(|slot| slot.open.as_ref());
+        let old_at = opened.zip(self.policy.rotate_after);
+        let old_at = old_at.map(|((_, opened_at), age)| after(*opened_at, age));
+        self.rotation.due = self.rotation.due.into_iter().chain(old_at).min();
+        self.rotation.failures = 0;
+    }
+
+    pub(super) fn lose_standby(&mut self, error: Error, now: Instant) {
+        self.standby = None;
+        self.url = (self.url + 1) % self.policy.urls;
+        self.rotation.failures = self.rotation.failures.saturating_add(1);
+        let delay = (self.policy.backoff).delay(self.rotation.failures, &mut self.rng);
+        self.rotation.due = Some(after(now, delay));
+        self.events.push_back(Event::Error(error.clone()));
+        self.abort_rotation(RotateError::Failed(error));
+    }
+
+    /// The current socket ended in mid-rotation, so the standby is the reconnect.
+    pub(super) fn promote_standby(&mut self) {
+        (self.current, self.rotation.due) = (self.standby.take(), None);
+        self.announce_reconnecting(Duration::ZERO);
+        let Some(slot) = &self.current else { return };
+        let open = slot.open.as_ref().map(|(open, _)| open.clone());
+        self.events.extend(open.map(Event::Open));
+        self.directives.push_back(Directive::Promote);
+        if slot.ready_at.is_some() {
+            self.work();
+        }
+    }
+
+    pub(super) fn cancel_rotation(&mut self) {
+        let standby = self.standby.take();
+        let was_rotating = self.rotation.due.take().is_some() || standby.is_some();
+        let abandon = standby.map(|slot| Directive::Abandon(slot.id));
+        self.directives.extend(abandon);
+        if was_rotating {
+            self.abort_rotation(RotateError::NotWorking);
+        }
+    }
+
+    fn abort_rotation(&mut self, error: RotateError) {
+        self.directives.push_back(Directive::AbortRotation(error));
+    }
+
+    fn rotate_by(&mut self, due: Instant, now: Instant) {
+        if self.standby.is_none() {
+            self.rotation.due = Some(self.rotation.due.map_or(due, |sooner| sooner.min(due)));
+            self.handle_timeout(now);
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! What goes into the machine and comes out of it.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::{
+    limit::Backoff,
+    ws::{
+        Action, Error, ErrorKind, Initiator, Open, Rejection, RotateError, StatusCode, Stopped,
+        config::Settings, payload::CloseFrame,
+    },
+};
+
+/// Numbers attempts. An epoch numbers only those that were upgraded.
+pub(crate) type SocketId = u64;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Policy {
+    pub(super) backoff: Backoff,
+    pub(super) healthy_after: Duration,
+    pub(super) max_reconnects: Option<u32>,
+    pub(super) rotate_after: Option<Duration>,
+    pub(super) overlap: Duration,
+    pub(super) urls: usize,
+}
+
+impl Policy {
+    pub(in crate::ws) fn of(settings: &Settings) -> Self {
+        Self {
+            backoff: settings.backoff,
+            healthy_after: settings.healthy_after,
+            max_reconnects: settings.max_reconnects,
+            rotate_after: settings.rotate_after,
+            overlap: settings.overlap,
+            urls: settings.urls.len(),
+        }
+    }
+}
+
+/// Something for the actor to do.
+#[derive(Debug)]
+pub(crate) enum Directive {
+    Dial(Dial),
+    /// Stop dialling this socket, or close it now. Its end is of no interest.
+    Abandon(SocketId),
+    /// Send what is queued, close, and report the end.
+    Close(SocketId, CloseFrame),
+    /// The standby took over from this socket: let its calls finish, then close it.
+    Retire(SocketId),
+    /// The standby became the current socket, because that one ended.
+    Promote,
+    /// Answer those who wait in `connect`.
+    Settle(Result<(), Stopped>),
+    /// Answer those who wait in `rotate`, and forget what the standby had sent.
+    AbortRotation(RotateError),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Dial {
+    pub(crate) socket: SocketId,
+    pub(crate) url: usize,
+    pub(crate) reconnects: u32,
+    pub(crate) must_renew: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Current,
+    Standby,
+    Closing,
+    /// One that the machine has let go of.
+    Retired,
+}
+
+/// How an attempt or a socket ended, and what that means for the next.
+#[derive(Clone, Debug)]
+pub(crate) struct Ending {
+    pub(crate) error: Error,
+    pub(crate) initiator: Initiator,
+    pub(crate) frame: CloseFrame,
+    pub(crate) wait: Option<Duration>,
+    pub(super) renew: bool,
+    pub(super) at_once: bool,
+    pub(super) stop: bool,
+}
+
+impl Ending {
+    pub(crate) fn new(error: Error, initiator: Initiator, code: u16) -> Self {
+        let status = error.rejection().map(Rejection::status);
+        let unauthorized = matches!(
+            status,
+            Some(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
+        );
+        Self {
+            initiator,
+            frame: CloseFrame::bare(code),
+            wait: error.rejection().and_then(Rejection::retry_after),
+            renew: unauthorized || error.kind() == ErrorKind::LoginRefused,
+            at_once: false,
+            stop: false,
+            error,
+        }
+    }
+
+    /// An end with no close frame from either side.
+    pub(crate) fn broken(error: Error) -> Self {
+        Self::new(error, Initiator::Network, CloseFrame::ABNORMAL)
+    }
+
+    pub(crate) fn then(mut self, action: Action) -> Self {
+        self.wait = self.wait.max(action.wait());
+        self.renew |= action == Action::Renew;
+        self.at_once = action == Action::Rotate;
+        self.stop = action == Action::Stop;
+        self
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Slot {
+    pub(super) id: SocketId,
+    pub(super) open: Option<(Open, Instant)>,
+    /// Logged in, and no write has failed.
+    pub(super) writable: bool,
+    pub(super) ready_at: Option<Instant>,
+}
+
+impl Slot {
+    pub(super) fn new(id: SocketId) -> Self {
+        Self {
+            id,
+            open: None,
+            writable: false,
+            ready_at: None,
+        }
+    }
+
+    pub(super) fn epoch(&self) -> Option<u64> {
+        self.open.as_ref().map(|(open, _)| open.epoch())
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Rotation {
+    /// When to dial a standby or, once that is ready, when to cut over at the latest.
+    pub(super) due: Option<Instant>,
+    /// Standbys that failed in a row.
+    pub(super) failures: u32,
+    /// Notices in a row that came before their socket was healthy.
+    pub(super) early_notices: u32,
+}

@@ -1,0 +1,44 @@
+//! The calls that one socket has sent and not had answered.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tokio::time::Instant;
+
+use crate::ws::{SendErrorKind, send::Ticket};
+
+/// Dropping it fails every call as unknown.
+#[derive(Debug, Default)]
+pub(crate) struct Calls {
+    by_id: BTreeMap<u64, (Ticket, Instant)>,
+    by_deadline: BTreeSet<(Instant, u64)>,
+}
+
+impl Calls {
+    pub(crate) fn insert(&mut self, id: u64, ticket: Ticket, deadline: Instant) {
+        self.by_id.insert(id, (ticket, deadline));
+        self.by_deadline.insert((deadline, id));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
+    pub(super) fn remove(&mut self, id: u64) -> Option<Ticket> {
+        let (ticket, deadline) = self.by_id.remove(&id)?;
+        self.by_deadline.remove(&(deadline, id));
+        Some(ticket)
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Instant> {
+        self.by_deadline.first().map(|&(deadline, _)| deadline)
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        while let Some(&(deadline, id)) = self.by_deadline.first()
+            && deadline <= now
+            && let Some(ticket) = self.remove(id)
+        {
+            ticket.fail(SendErrorKind::Unanswered);
+        }
+    }
+}

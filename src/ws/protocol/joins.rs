@@ -1,0 +1,270 @@
+//! Brings one socket's topics in line with the intent. Its times are on the reading clock.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::time::Instant;
+
+use super::{TopicState, topic::Wanted};
+use crate::limit::after;
+
+#[derive(Debug, Default)]
+pub(super) struct Joins {
+    topics: HashMap<Arc<str>, Topic>,
+    /// By order of joining.
+    to_join: BTreeMap<u64, Arc<str>>,
+    to_leave: BTreeSet<Arc<str>>,
+    /// Joins and leaves by id, which is also the order of their deadlines.
+    requests: BTreeMap<u64, Request>,
+    /// When to look whether a topic has gone quiet, and its order.
+    watch: BTreeMap<(Instant, u64), Arc<str>>,
+    /// How many topics are neither confirmed nor refused.
+    unsettled: usize,
+    pub(super) changes: VecDeque<(Arc<str>, Change)>,
+}
+
+#[derive(Debug)]
+pub(super) enum Change {
+    State(TopicState),
+    Quiet,
+}
+
+#[derive(Debug)]
+struct Topic {
+    wanted: Wanted,
+    state: TopicState,
+    /// The id of the join that is out, or was answered.
+    request: Option<u64>,
+    /// Data proves nothing about a rejoin: it may have been on its way before the leave.
+    is_rejoin: bool,
+    heard: Option<Instant>,
+    watched_at: Option<Instant>,
+}
+
+#[derive(Debug)]
+struct Request {
+    /// Empty for a leave, which is kept only to recognise its answer.
+    topics: Vec<Arc<str>>,
+    deadline: Instant,
+}
+
+pub(super) enum Next {
+    Leave(Vec<Arc<str>>),
+    Join(Vec<Arc<str>>),
+}
+
+impl Joins {
+    /// `wanted` is `None` if nobody wants the topic any more.
+    pub(super) fn sync(&mut self, name: &str, wanted: Option<Wanted>, now: Instant) {
+        if let Some((topic, wanted)) = self.topics.get_mut(name).zip(wanted.as_ref())
+            && topic.wanted.order == wanted.order
+        {
+            topic.wanted = wanted.clone();
+            return self.rewatch(name, now);
+        }
+        let old = self.topics.remove(name);
+        if let Some(old) = &old {
+            self.to_join.remove(&old.wanted.order);
+            old.watched_at
+                .map(|at| self.watch.remove(&(at, old.wanted.order)));
+            self.unsettled -= usize::from(old.state == TopicState::Pending);
+            if old.request.is_some() && !matches!(old.state, TopicState::Refused(_)) {
+                self.to_leave.insert(old.wanted.name.clone());
+            }
+        }
+        let Some(wanted) = wanted else { return };
+        self.to_join.insert(wanted.order, wanted.name.clone());
+        self.unsettled += 1;
+        let topic = Topic {
+            wanted,
+            state: TopicState::Pending,
+            request: None,
+            is_rejoin: self.to_leave.contains(name),
+            heard: None,
+            watched_at: None,
+        };
+        self.topics.insert(topic.wanted.name.clone(), topic);
+    }
+
+    pub(super) fn has_next(&self) -> bool {
+        !self.to_leave.is_empty() || !self.to_join.is_empty()
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        self.unsettled == 0
+    }
+
+    pub(super) fn states(&self) -> Vec<(Arc<str>, TopicState)> {
+        let mut topics: Vec<_> = self.topics.values().collect();
+        topics.sort_by_key(|topic| topic.wanted.order);
+        let state = |topic: &Topic| (topic.wanted.name.clone(), topic.state.clone());
+        topics.into_iter().map(state).collect()
+    }
+
+    /// Makes request `id` of up to `most` topics. Leaves go first: they free a venue's slots, and
+    /// a rejoin depends on it.
+    pub(super) fn next(&mut self, id: u64, most: usize, deadline: Instant) -> Next {
+        let leaves = std::iter::from_fn(|| self.to_leave.pop_first());
+        let leaves: Vec<_> = leaves.take(most).collect();
+        let joins = std::iter::from_fn(|| Some(self.to_join.pop_first()?.1));
+        let topics: Vec<_> = joins
+            .take(if leaves.is_empty() { most } else { 0 })
+            .collect();
+        for name in &topics {
+            if let Some(topic) = self.topics.get_mut(name) {
+                topic.request = Some(id);
+            }
+        }
+        let next = match leaves.is_empty() {
+            true => Next::Join(topics.clone()),
+            false => Next::Leave(leaves),
+        };
+        self.requests.insert(id, Request { topics, deadline });
+        next
+    }
+
+    /// Whether `id` was a join or a leave.
+    pub(super) fn answer_request(
+        &mut self,
+        id: u64,
+        answer: Result<(), &str>,
+        now: Instant,
+    ) -> bool {
+        let Some(request) = self.requests.remove(&id) else {
+            return false;
+        };
+        for name in request.topics {
+            if self.awaits(&name, id) {
+                self.answer(&name, answer, now);
+            }
+        }
+        true
+    }
+
+    pub(super) fn answer(&mut self, name: &str, answer: Result<(), &str>, now: Instant) {
+        let state = match answer {
+            Ok(()) => TopicState::Confirmed,
+            Err(reason) => TopicState::Refused(reason.to_owned()),
+        };
+        if let Some(topic) = self.topics.get_mut(name).filter(|it| it.request.is_some()) {
+            topic.heard = Some(now);
+            self.set_state(name, state, now);
+        }
+    }
+
+    #[inline]
+    pub(super) fn heard(&mut self, name: &str, now: Instant) {
+        if self.unsettled == 0 && self.watch.is_empty() {
+            return;
+        }
+        if let Some(topic) = self.topics.get_mut(name) {
+            topic.heard = Some(now);
+            if topic.state == TopicState::Pending && !topic.is_rejoin {
+                self.answer(name, Ok(()), now);
+            }
+        }
+    }
+
+    /// Leaves and joins a confirmed topic.
+    pub(super) fn rejoin(&mut self, name: &str, now: Instant) {
+        if self
+            .topics
+            .get(name)
+            .is_some_and(|it| it.state == TopicState::Confirmed)
+        {
+            self.ask_again(name, now);
+        }
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Instant> {
+        let request = self.requests.values().next().map(|it| it.deadline);
+        let watch = self.watch.keys().next().map(|&(at, _)| at);
+        request.into_iter().chain(watch).min()
+    }
+
+    /// Returns whether a join went unanswered. Its topics are asked for again.
+    pub(super) fn handle_timeout(&mut self, now: Instant) -> bool {
+        while let Some(due) = self.watch.first_entry().filter(|it| it.key().0 <= now) {
+            let name = due.remove();
+            if self
+                .topics
+                .get(&name)
+                .and_then(Topic::quiet_at)
+                .is_some_and(|at| at <= now)
+            {
+                self.changes.push_back((name.clone(), Change::Quiet));
+                self.ask_again(&name, now);
+            }
+            self.rewatch(&name, now);
+        }
+        let mut unanswered = false;
+        while let Some(due) = self
+            .requests
+            .first_entry()
+            .filter(|it| it.get().deadline <= now)
+        {
+            let (id, request) = due.remove_entry();
+            for name in request.topics {
+                if self.awaits(&name, id) {
+                    unanswered = true;
+                    self.ask_again(&name, now);
+                }
+            }
+        }
+        unanswered
+    }
+
+    fn awaits(&self, name: &str, request: u64) -> bool {
+        let topic = self.topics.get(name);
+        topic.is_some_and(|it| it.request == Some(request) && it.state == TopicState::Pending)
+    }
+
+    fn ask_again(&mut self, name: &str, now: Instant) {
+        if let Some(topic) = self.topics.get_mut(name) {
+            (topic.request, topic.is_rejoin) = (None, true);
+            let Wanted { name, order, .. } = topic.wanted.clone();
+            self.to_leave.insert(name.clone());
+            self.to_join.insert(order, name);
+        }
+        self.set_state(name, TopicState::Pending, now);
+    }
+
+    fn set_state(&mut self, name: &str, state: TopicState, now: Instant) {
+        let Some(topic) = self.topics.get_mut(name).filter(|it| it.state != state) else {
+            return;
+        };
+        self.unsettled += usize::from(state == TopicState::Pending);
+        self.unsettled -= usize::from(topic.state == TopicState::Pending);
+        topic.state = state.clone();
+        let change = (topic.wanted.name.clone(), Change::State(state));
+        self.changes.push_back(change);
+        self.rewatch(name, now);
+    }
+
+    fn rewatch(&mut self, name: &str, now: Instant) {
+        let Some(topic) = self.topics.get_mut(name) else {
+            return;
+        };
+        match topic.watched_at.take() {
+            Some(at) => drop(self.watch.remove(&(at, topic.wanted.order))),
+            // While nothing was watched, `heard` was not kept up.
+            None => topic.heard = Some(now),
+        }
+        topic.watched_at = topic.quiet_at();
+        if let Some(at) = topic.watched_at {
+            let name = topic.wanted.name.clone();
+            self.watch.insert((at, topic.wanted.order), name);
+        }
+    }
+}
+
+impl Topic {
+    fn quiet_at(&self) -> Option<Instant> {
+        let limit: Duration = self.wanted.quiet_after?;
+        let heard = self.heard.filter(|_| self.state == TopicState::Confirmed)?;
+        Some(after(heard, limit))
+    }
+}

@@ -1,0 +1,103 @@
+//! The fixed traits of a venue.
+
+use std::time::Duration;
+
+use crate::limit::Cost;
+
+/// What [`Protocol::rules`](super::Protocol::rules) returns.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Rules {
+    pub(super) greeting: bool,
+    pub(super) stage_timeout: Duration,
+    pub(super) topics_per_request: usize,
+    pub(super) joins_are_answered: bool,
+    pub(in crate::ws) request_cost: Cost,
+    pub(super) heartbeat: Option<Duration>,
+    pub(super) rejoin_on_gap: bool,
+    pub(in crate::ws) sequence_scope: SequenceScope,
+}
+
+impl Rules {
+    /// A venue with no greeting and no heartbeat, which answers requests of up to 100 topics.
+    pub fn new() -> Self {
+        Self {
+            greeting: false,
+            stage_timeout: Duration::from_secs(5),
+            topics_per_request: 100,
+            joins_are_answered: true,
+            request_cost: Cost::default(),
+            heartbeat: None,
+            rejoin_on_gap: false,
+            sequence_scope: SequenceScope::Venue,
+        }
+    }
+
+    /// The server speaks first. The login waits for [`Session::greeted`](super::Session::greeted).
+    pub fn expect_greeting(mut self) -> Self {
+        self.greeting = true;
+        self
+    }
+
+    /// The wait for the greeting, and for the answer to each login or join: 5 s by default.
+    pub fn stage_timeout(mut self, time: Duration) -> Self {
+        self.stage_timeout = time;
+        self
+    }
+
+    /// How many topics one join or leave may name, at least 1.
+    pub fn topics_per_request(mut self, count: usize) -> Self {
+        self.topics_per_request = count.max(1);
+        self
+    }
+
+    /// The venue does not answer joins, so a topic counts as confirmed once it was asked for.
+    pub fn unanswered_joins(mut self) -> Self {
+        self.joins_are_answered = false;
+        self
+    }
+
+    /// What a login, join, leave or `on_open` message takes from the budget: 1 by default.
+    pub fn request_cost(mut self, cost: impl Into<Cost>) -> Self {
+        self.request_cost = cost.into();
+        self
+    }
+
+    /// The period of [`Protocol::heartbeat`](super::Protocol::heartbeat), unless the attempt or
+    /// the session sets another. Zero is none.
+    pub fn heartbeat(mut self, period: Duration) -> Self {
+        self.heartbeat = Some(period);
+        self
+    }
+
+    /// Leaves and rejoins a topic after a gap, for venues that then send a snapshot.
+    pub fn rejoin_on_gap(mut self) -> Self {
+        self.rejoin_on_gap = true;
+        self
+    }
+
+    /// How far sequence numbers can be compared.
+    pub fn sequence_scope(mut self, scope: SequenceScope) -> Self {
+        self.sequence_scope = scope;
+        self
+    }
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// How far a venue's sequence numbers can be compared.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SequenceScope {
+    /// Each socket counts for itself, so a rotation cannot be proven.
+    Socket,
+    /// Sockets that are open together agree. Checks start afresh after an epoch has closed.
+    #[default]
+    Venue,
+    /// As `Venue`, and checks go on across a closed epoch, for venues that replay what was missed.
+    Resumed,
+}

@@ -1,0 +1,125 @@
+//! How a protocol talks back to the connection.
+
+use std::{collections::VecDeque, fmt, io::Read, time::Duration};
+
+use bytes::Bytes;
+use bytestring::ByteString;
+use flate2::bufread::MultiGzDecoder;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::Action;
+use crate::{
+    BoxError,
+    ws::{ErrorKind, Payload},
+};
+
+/// One socket, as its [`Protocol`](super::Protocol) sees it. What is asked for here happens when
+/// the protocol's method returns.
+pub struct Session {
+    pub(super) epoch: u64,
+    pub(super) token: Option<SecretString>,
+    pub(super) request_id: u64,
+    pub(super) max_message_size: usize,
+    pub(super) effects: VecDeque<Effect>,
+}
+
+pub(super) enum Effect {
+    Greeted,
+    Login(Result<(), String>),
+    Topic(String, Result<(), String>),
+    Send(Payload),
+    Heartbeat(Duration),
+    RenewIn(Duration),
+    Act(Action),
+}
+
+impl Session {
+    /// The socket's number.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// The latest token from [`Attempt::token`](crate::ws::Attempt::token).
+    pub fn token(&self) -> Option<&str> {
+        self.token.as_ref().map(ExposeSecret::expose_secret)
+    }
+
+    /// The id for the login, join, leave or call that is being encoded. Ids count from 1 on each
+    /// socket, so 0 is free for messages of the protocol's own.
+    pub fn request_id(&self) -> u64 {
+        self.request_id
+    }
+
+    /// The greeting has come.
+    pub fn greeted(&mut self) {
+        self.effects.push_back(Effect::Greeted);
+    }
+
+    /// The login, or its renewal, was accepted.
+    pub fn logged_in(&mut self) {
+        self.effects.push_back(Effect::Login(Ok(())));
+    }
+
+    /// The login, or its renewal, was refused. That ends the socket.
+    pub fn refuse_login(&mut self, reason: impl Into<String>) {
+        self.effects.push_back(Effect::Login(Err(reason.into())));
+    }
+
+    /// The venue confirmed a topic.
+    pub fn confirm(&mut self, topic: impl Into<String>) {
+        self.effects.push_back(Effect::Topic(topic.into(), Ok(())));
+    }
+
+    /// The venue refused a topic, or has ended it. It is asked for again on the next socket.
+    pub fn refuse(&mut self, topic: impl Into<String>, reason: impl Into<String>) {
+        let refusal = Effect::Topic(topic.into(), Err(reason.into()));
+        self.effects.push_back(refusal);
+    }
+
+    /// Sends a message ahead of all others, at the control cost: the answer to a heartbeat or to a
+    /// challenge. It belongs to this socket and is never replayed. If more than 256 are waiting,
+    /// the oldest is dropped.
+    pub fn send(&mut self, payload: impl Into<Payload>) {
+        self.effects.push_back(Effect::Send(payload.into()));
+    }
+
+    /// Changes the period of our heartbeat, counted from now. Zero stops it.
+    pub fn set_heartbeat(&mut self, period: Duration) {
+        self.effects.push_back(Effect::Heartbeat(period));
+    }
+
+    /// Renews the credentials after `delay`: the `before_attempt` hook runs if there is one, then
+    /// [`Protocol::renew`](super::Protocol::renew).
+    pub fn renew_in(&mut self, delay: Duration) {
+        self.effects.push_back(Effect::RenewIn(delay));
+    }
+
+    /// Acts on a notice from the server.
+    pub fn act(&mut self, action: Action) {
+        self.effects.push_back(Effect::Act(action));
+    }
+
+    /// Inflates gzip, up to the connection's `max_message_size`. The result is text if it is UTF-8.
+    pub fn gunzip(&self, bytes: &[u8]) -> Result<Payload, BoxError> {
+        let mut plain = Vec::new();
+        let limit = self.max_message_size as u64 + 1;
+        MultiGzDecoder::new(bytes)
+            .take(limit)
+            .read_to_end(&mut plain)?;
+        if plain.len() > self.max_message_size {
+            return Err(ErrorKind::TooLarge.into());
+        }
+        Ok(match ByteString::from_utf8(Bytes::from(plain)) {
+            Ok(text) => text.into(),
+            Err(error) => error.into_bytes().into(),
+        })
+    }
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session")
+            .field("epoch", &self.epoch)
+            .finish_non_exhaustive()
+    }
+}

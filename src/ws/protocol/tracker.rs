@@ -1,0 +1,387 @@
+//! Checks each topic's sequence, and merges the two sockets of a rotation into one stream.
+//!
+//! During a rotation both sockets feed the same check, so whichever is ahead delivers and the
+//! other's copy is a duplicate. The standby is trusted on a topic only once it is known to
+//! continue from what was delivered; until then its messages are held. If it fails, nothing is
+//! lost, because the old socket never stopped.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    mem,
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::time::Instant;
+
+use super::{Order, Protocol, Sequence, SequenceScope, TopicEvent, TopicEventKind};
+use crate::ws::{Error, ErrorKind, Message, message::Tag};
+
+/// The memory for topic names, which the server chooses, and for a standby's held messages.
+const MAX_NAME_BYTES: usize = 64 << 20;
+const MAX_HELD_BYTES: usize = 32 << 20;
+/// A topic with nothing but duplicates for this long has had its numbers reset. Dropping them for
+/// ever would be a silently dead feed.
+const STUCK_AFTER: Duration = Duration::from_secs(10);
+
+/// Takes what comes out, in order.
+pub(crate) trait Sink {
+    fn message(&mut self, message: &Message, tag: Tag);
+    fn event(&mut self, event: TopicEvent);
+    fn duplicate(&mut self);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    Current,
+    Standby { ready: bool },
+    Retired,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Tracker {
+    scope: SequenceScope,
+    tracks: Vec<Track>,
+    by_name: HashMap<Arc<str>, usize>,
+    untitled: Option<usize>,
+    /// Tracks of topics that were left, to use again.
+    vacant: Vec<usize>,
+    name_bytes: usize,
+    overlap: Option<Overlap>,
+}
+
+#[derive(Debug, Default)]
+struct Overlap {
+    handovers: BTreeMap<usize, Handover>,
+    /// Tracks that may still hold the cutover back.
+    unsettled: Vec<usize>,
+    held_bytes: usize,
+}
+
+#[derive(Debug, Default)]
+struct Handover {
+    /// The standby's sequenced messages continue from what was delivered.
+    proven: bool,
+    /// Messages with no usable sequence are taken from the standby.
+    switched: bool,
+    held: VecDeque<(Message, Option<Sequence>)>,
+}
+
+#[derive(Debug, Default)]
+struct Track {
+    name: Option<Arc<str>>,
+    last: Option<Sequence>,
+    /// The epochs that are known to have carried `last`.
+    level: [u64; 2],
+    /// Two sockets have fed it, so one may be behind.
+    contested: bool,
+    unsequenced: bool,
+    newest_epoch: u64,
+    stuck_since: Option<Instant>,
+}
+
+impl Tracker {
+    /// A socket opens with no other to continue from.
+    pub(crate) fn handle_fresh_start(&mut self, scope: SequenceScope, is_new_config: bool) {
+        if scope != SequenceScope::Resumed || is_new_config {
+            *self = Self::default();
+        }
+        (self.scope, self.overlap) = (scope, None);
+        self.tracks.iter_mut().for_each(|it| it.contested = false);
+    }
+
+    /// A topic was left, so the hole until it is joined again is no gap.
+    pub(crate) fn handle_left(&mut self, topic: &str) {
+        let Some(at) = self.by_name.remove(topic) else {
+            return;
+        };
+        self.name_bytes -= name_weight(topic);
+        self.tracks[at] = Track::default();
+        self.vacant.push(at);
+        if let Some(overlap) = &mut self.overlap {
+            let held = overlap
+                .handovers
+                .remove(&at)
+                .into_iter()
+                .flat_map(|it| it.held);
+            overlap.held_bytes -= held.map(|(it, _)| it.batch().weight()).sum::<usize>();
+        }
+    }
+
+    pub(crate) fn handle_standby_opened(&mut self) {
+        self.overlap = Some(Overlap {
+            unsettled: (0..self.tracks.len()).collect(),
+            ..Overlap::default()
+        });
+    }
+
+    pub(crate) fn handle_data(
+        &mut self,
+        source: Source,
+        (message, topic, sequence): (&Message, Option<&str>, Option<Sequence>),
+        rule: &dyn Protocol,
+        sink: &mut impl Sink,
+    ) -> Result<(), Error> {
+        let at = self.find(topic)?;
+        let track = &mut self.tracks[at];
+        let comparable = sequence.filter(|_| self.scope != SequenceScope::Socket);
+        let Some(overlap) = &mut self.overlap else {
+            match (source, comparable) {
+                (Source::Retired, Some(next)) if track.links(message, next, rule) => {
+                    track.deliver(message, sequence, sink);
+                }
+                // Until the new socket speaks on this topic, the old one's word cannot be stale.
+                (Source::Retired, _) if track.newest_epoch <= message.epoch() => {
+                    track.check(message, comparable, rule, sink);
+                }
+                (Source::Retired, _) => {}
+                _ => track.check(message, sequence, rule, sink),
+            }
+            return Ok(());
+        };
+        let handover = overlap.handovers.entry(at).or_default();
+        let ready = match source {
+            Source::Retired => return Ok(()),
+            Source::Current if comparable.is_none() && handover.switched => return Ok(()),
+            Source::Current => {
+                track.check(message, sequence, rule, sink);
+                false
+            }
+            Source::Standby { ready } => {
+                track.contested = true;
+                let message = message.detach();
+                overlap.held_bytes += message.batch().weight();
+                handover.held.push_back((message, sequence));
+                ready
+            }
+        };
+        overlap.release(at, track, (self.scope, ready), rule, sink);
+        match overlap.held_bytes > MAX_HELD_BYTES {
+            true => Err(Error::new(
+                ErrorKind::TooLarge,
+                "the old socket lags too far",
+            )),
+            false => Ok(()),
+        }
+    }
+
+    /// Topics with no sequence move to the standby now.
+    pub(crate) fn handle_standby_ready(&mut self, rule: &dyn Protocol, sink: &mut impl Sink) {
+        if let Some(overlap) = &mut self.overlap {
+            for at in overlap.handovers.keys().copied().collect::<Vec<_>>() {
+                overlap.release(at, &mut self.tracks[at], (self.scope, true), rule, sink);
+            }
+        }
+    }
+
+    /// Whether waiting longer could prove nothing more.
+    pub(crate) fn is_caught_up(&mut self) -> bool {
+        let Some(overlap) = &mut self.overlap else {
+            return true;
+        };
+        while let Some(&at) = overlap.unsettled.last() {
+            let needs_proof = self.tracks[at].last.is_some() && self.scope != SequenceScope::Socket;
+            let settled = overlap.handovers.get(&at).map_or(!needs_proof, |handover| {
+                handover.held.is_empty() && (handover.proven || !needs_proof)
+            });
+            if !settled {
+                return false;
+            }
+            overlap.unsettled.pop();
+        }
+        true
+    }
+
+    /// The standby is the only source now. What it holds is delivered, with any gap marked.
+    /// `joined` names its topics: one that has carried nothing yet is unproven too.
+    pub(crate) fn handle_cutover<'a>(
+        &mut self,
+        joined: impl Iterator<Item = &'a str>,
+        rule: &dyn Protocol,
+        sink: &mut impl Sink,
+    ) {
+        joined.for_each(|topic| _ = self.find(Some(topic)));
+        let Some(mut overlap) = self.overlap.take() else {
+            return;
+        };
+        for (at, track) in self.tracks.iter_mut().enumerate() {
+            let handover = overlap.handovers.remove(&at).unwrap_or_default();
+            // A linked topic needs no mark: its next message shows whether anything is missing.
+            let unproven = track.unsequenced
+                || match track.last {
+                    None => track.name.is_some(),
+                    Some(_) if self.scope == SequenceScope::Socket => true,
+                    Some(last) => last.previous().is_none() && !handover.proven,
+                };
+            if unproven && !handover.switched {
+                track.mark_unproven(self.scope, sink);
+            }
+            for (message, sequence) in handover.held {
+                track.check(&message, sequence, rule, sink);
+            }
+        }
+    }
+
+    /// The standby is gone, and topics that had moved to it move back.
+    pub(crate) fn handle_standby_lost(&mut self, sink: &mut impl Sink) {
+        for (at, handover) in self.overlap.take().into_iter().flat_map(|it| it.handovers) {
+            if handover.switched {
+                self.tracks[at].mark_unproven(self.scope, sink);
+            }
+        }
+    }
+
+    #[inline]
+    fn find(&mut self, topic: Option<&str>) -> Result<usize, Error> {
+        let known = match topic {
+            Some(topic) => self.by_name.get(topic).copied(),
+            None => self.untitled,
+        };
+        known.map_or_else(|| self.add(topic), Ok)
+    }
+
+    fn add(&mut self, topic: Option<&str>) -> Result<usize, Error> {
+        let name_bytes = self.name_bytes + topic.map_or(0, name_weight);
+        if name_bytes > MAX_NAME_BYTES {
+            // Or a venue whose checks outlive the socket would fail every later one too.
+            (self.tracks, self.by_name, self.vacant) = Default::default();
+            (self.untitled, self.name_bytes, self.overlap) = (None, 0, None);
+            return Err(Error::new(ErrorKind::TooLarge, "too many topics"));
+        }
+        self.name_bytes = name_bytes;
+        let at = self.vacant.pop().unwrap_or(self.tracks.len());
+        if at == self.tracks.len() {
+            self.tracks.push(Track::default());
+        }
+        self.tracks[at].name = topic.map(Arc::from);
+        match self.tracks[at].name.clone() {
+            Some(name) => _ = self.by_name.insert(name, at),
+            None => self.untitled = Some(at),
+        }
+        Ok(at)
+    }
+}
+
+fn name_weight(topic: &str) -> usize {
+    topic.len() + mem::size_of::<Track>() + 64
+}
+
+impl Overlap {
+    /// Delivers or drops the standby's messages on one track, for as long as their place is known.
+    fn release(
+        &mut self,
+        at: usize,
+        track: &mut Track,
+        (scope, ready): (SequenceScope, bool),
+        rule: &dyn Protocol,
+        sink: &mut impl Sink,
+    ) {
+        let Some(handover) = self.handovers.get_mut(&at) else {
+            return;
+        };
+        while let Some((message, sequence)) = handover.held.front() {
+            let placed = match sequence.filter(|_| scope != SequenceScope::Socket) {
+                Some(next) => {
+                    handover.proven = match track.place(message, next, rule) {
+                        Some(Order::Duplicate) => true,
+                        Some(Order::Next) => handover.proven || next.previous().is_some(),
+                        _ => false,
+                    };
+                    handover.proven
+                }
+                None if ready && !handover.switched => {
+                    handover.switched = true;
+                    track.mark_unproven(scope, sink);
+                    true
+                }
+                None => handover.switched,
+            };
+            if !placed {
+                if self.unsettled.last() != Some(&at) && handover.held.len() == 1 {
+                    self.unsettled.push(at);
+                }
+                return;
+            }
+            track.check(message, *sequence, rule, sink);
+            self.held_bytes -= message.batch().weight();
+            handover.held.pop_front();
+        }
+    }
+}
+
+impl Track {
+    /// `None` if nothing has been delivered to compare with.
+    fn place(&self, message: &Message, next: Sequence, rule: &dyn Protocol) -> Option<Order> {
+        let last = self.last?.number();
+        // Whatever the rule says of snapshots, one from a socket that is behind is old news.
+        let is_behind = self.contested && !self.level.contains(&message.epoch());
+        Some(
+            match is_behind && next.is_snapshot() && next.number() <= last {
+                true => Order::Duplicate,
+                false => rule.order(last, next),
+            },
+        )
+    }
+
+    fn links(&self, message: &Message, next: Sequence, rule: &dyn Protocol) -> bool {
+        next.previous().is_some() && self.place(message, next, rule) == Some(Order::Next)
+    }
+
+    #[inline]
+    fn check(
+        &mut self,
+        message: &Message,
+        sequence: Option<Sequence>,
+        rule: &dyn Protocol,
+        sink: &mut impl Sink,
+    ) {
+        if let Some((next, last)) = sequence.zip(self.last) {
+            let is_gap = match self.place(message, next, rule) {
+                Some(Order::Duplicate) if !self.is_stuck(message, next) => return sink.duplicate(),
+                order => order != Some(Order::Next),
+            };
+            if is_gap {
+                let (last, next) = (last.number(), next.number());
+                let gap = TopicEventKind::Gap { last, next };
+                sink.event(TopicEvent::new(self.name.clone(), gap));
+            }
+        }
+        self.deliver(message, sequence, sink);
+    }
+
+    /// Notes a duplicate, and says whether there has been nothing else for too long.
+    fn is_stuck(&mut self, message: &Message, duplicate: Sequence) -> bool {
+        if self
+            .last
+            .is_some_and(|last| last.number() == duplicate.number())
+        {
+            (self.level[1], self.stuck_since) = (message.epoch(), None);
+            return false;
+        }
+        let since = *self.stuck_since.get_or_insert(message.received_at());
+        message.received_at().saturating_duration_since(since) >= STUCK_AFTER
+    }
+
+    #[inline]
+    fn deliver(&mut self, message: &Message, sequence: Option<Sequence>, sink: &mut impl Sink) {
+        match sequence {
+            Some(_) => {
+                (self.last, self.level, self.stuck_since) = (sequence, [message.epoch(), 0], None);
+            }
+            None => self.unsequenced = true,
+        }
+        self.newest_epoch = self.newest_epoch.max(message.epoch());
+        let tag = Tag {
+            topic: self.name.clone(),
+            sequence: sequence.map(Sequence::number),
+        };
+        sink.message(message, tag);
+    }
+
+    fn mark_unproven(&mut self, scope: SequenceScope, sink: &mut impl Sink) {
+        if scope == SequenceScope::Socket {
+            self.last = None;
+        }
+        sink.event(TopicEvent::new(self.name.clone(), TopicEventKind::Unproven));
+    }
+}

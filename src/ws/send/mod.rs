@@ -1,0 +1,12 @@
+//! The way out: what users submit, the queue that admits it, and the one result that each gets.
+
+mod error;
+mod outbox;
+mod outgoing;
+mod receipt;
+
+pub use error::{Refusal, Refused, SendError, SendErrorKind};
+pub(super) use outbox::{Entry, Gate, Limits, Outbox};
+pub use outgoing::{Call, Outgoing};
+pub use receipt::{PendingCall, Receipt, Submitted};
+pub(super) use receipt::{Reply, Ticket};

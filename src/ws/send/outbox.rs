@@ -1,0 +1,405 @@
+//! The send queue. Handles on any thread admit to it at once, and the actor takes from it.
+//!
+//! A handle's other commands pass through it too, so that they keep their place among its messages.
+
+use std::{collections::VecDeque, mem, sync::Arc};
+
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, Semaphore, oneshot},
+    time::Instant,
+};
+
+use super::{
+    Call, Outgoing, PendingCall, Receipt, Refusal, Refused, Reply, SendErrorKind, Ticket,
+    receipt::Claim,
+};
+use crate::{
+    limit::{self, Budget, Cost},
+    ws::{Stats, actor::Command, bell::Bell},
+};
+
+#[derive(Debug)]
+pub(crate) struct Outbox {
+    queue: Mutex<Queue>,
+    pub(crate) bell: Bell,
+    room: Notify,
+}
+
+/// What admission says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Gate {
+    Open,
+    /// Only messages that asked to be kept.
+    Down,
+    Stopped,
+    /// Final.
+    ShutDown,
+}
+
+/// The part of the config that admission needs.
+#[derive(Clone, Debug)]
+pub(crate) struct Limits {
+    pub(crate) messages: usize,
+    pub(crate) bytes: usize,
+    pub(crate) budget: Option<Budget>,
+    /// The permits for pending calls, and their total. `None` without a protocol.
+    pub(crate) calls: Option<(Arc<Semaphore>, usize)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Entry {
+    pub(crate) id: u64,
+    pub(crate) ticket: Ticket,
+    pub(crate) cost: Cost,
+    pub(crate) expires: Option<Instant>,
+    pub(crate) len: usize,
+    keep: bool,
+}
+
+#[derive(Debug)]
+struct Queue {
+    gate: Gate,
+    limits: Limits,
+    /// In order of id.
+    entries: VecDeque<Entry>,
+    bytes: usize,
+    next_id: u64,
+    /// Each with the id of the first message that was admitted after it.
+    commands: VecDeque<(u64, Command)>,
+    /// Cancellations that may concern entries which the actor has taken, and may yet put back.
+    cancelled: Vec<u64>,
+    lent: bool,
+    /// No entry expires before this.
+    next_expiry: Option<Instant>,
+    has_waiters: bool,
+}
+
+impl Outbox {
+    pub(crate) fn new(limits: Limits) -> Self {
+        let queue = Queue {
+            gate: Gate::Down,
+            limits,
+            entries: VecDeque::new(),
+            bytes: 0,
+            next_id: 0,
+            commands: VecDeque::new(),
+            cancelled: Vec::new(),
+            lent: false,
+            next_expiry: None,
+            has_waiters: false,
+        };
+        Self {
+            queue: Mutex::new(queue),
+            bell: Bell::default(),
+            room: Notify::new(),
+        }
+    }
+
+    pub(crate) fn submit(self: &Arc<Self>, message: Outgoing) -> Result<Receipt, Refused> {
+        let (sender, result) = oneshot::channel();
+        let id = self.admit(message, |_| Ok(Reply::Receipt(sender)))?;
+        Ok(Receipt(self.claim(id, result, false)))
+    }
+
+    pub(crate) async fn submit_or_wait(
+        self: &Arc<Self>,
+        mut message: Outgoing,
+    ) -> Result<Receipt, Refused> {
+        loop {
+            let room = self.room.notified();
+            match self.submit(message) {
+                Err(refused) if refused.reason == Refusal::QueueFull => message = refused.message,
+                admitted => return admitted,
+            }
+            room.await;
+        }
+    }
+
+    pub(crate) fn submit_for(&self, message: Outgoing, mut reply: Reply) {
+        if let Err(refused) = self.admit(message, |_| Ok(mem::take(&mut reply))) {
+            reply.fail(refused.into());
+        }
+    }
+
+    pub(crate) fn call(self: &Arc<Self>, Call(message): Call) -> PendingCall {
+        let (sender, result) = oneshot::channel();
+        let mut sender = Some(sender);
+        let admitted = self.admit(message, |limits| {
+            let (permits, _) = limits.calls.clone().ok_or(Refusal::NoProtocol)?;
+            let permit = permits.try_acquire_owned().or(Err(Refusal::QueueFull))?;
+            Ok(sender
+                .take()
+                .map_or(Reply::Nobody, |to| Reply::Call(to, permit)))
+        });
+        let id = admitted.map_err(|refused| sender.map(|to| to.send(Err(refused.into()))));
+        PendingCall(self.claim(*id.as_ref().unwrap_or(&0), result, id.is_ok()))
+    }
+
+    /// Dropped, which answers its waiter, if the actor is gone or going.
+    pub(crate) fn command(&self, command: Command) {
+        let mut queue = self.queue.lock();
+        if queue.gate != Gate::ShutDown {
+            let mark = queue.next_id;
+            queue.commands.push_back((mark, command));
+            drop(queue);
+            self.bell.ring();
+        }
+    }
+
+    pub(super) fn cancel(&self, id: u64) {
+        self.change(|queue| {
+            match queue.entries.binary_search_by_key(&id, |entry| entry.id) {
+                Ok(at) => queue.fail_at(at, SendErrorKind::Cancelled),
+                Err(_) if queue.lent => queue.cancelled.push(id),
+                Err(_) => {}
+            };
+        });
+        // The actor may be waiting for this entry's budget.
+        self.bell.ring();
+    }
+
+    /// The next command, with the id of the first message that came after it.
+    pub(crate) fn next_command(&self) -> Option<(u64, Command)> {
+        let commands = &mut self.queue.lock().commands;
+        let command = commands.pop_front();
+        if command.is_none() {
+            commands.shrink_to_fit();
+        }
+        command
+    }
+
+    /// The id that the next message will get.
+    pub(crate) fn mark(&self) -> u64 {
+        self.queue.lock().next_id
+    }
+
+    /// Lends entries from the front to `out`, for as long as `accept` says so. Entries from
+    /// `until` on stay, as do those behind a command. Returns whether none is left to lend.
+    /// Follow it with [`Self::put_back`].
+    pub(crate) fn lend(
+        &self,
+        until: u64,
+        out: &mut Vec<Entry>,
+        mut accept: impl FnMut(&Entry) -> bool,
+    ) -> bool {
+        self.change(|queue| {
+            let fence = queue.fence();
+            let mut now = None;
+            while let Some(entry) = queue.entries.front().filter(|entry| entry.id < until) {
+                if entry.id >= fence {
+                    return false;
+                }
+                if entry
+                    .expires
+                    .is_some_and(|at| at <= *now.get_or_insert_with(Instant::now))
+                {
+                    queue.fail_at(0, SendErrorKind::Expired);
+                } else if accept(entry) {
+                    queue.bytes -= entry.len;
+                    queue.lent = true;
+                    out.extend(queue.entries.pop_front());
+                } else {
+                    return false;
+                }
+            }
+            queue.entries.shrink_to(16);
+            true
+        })
+    }
+
+    /// Ends a loan. `unsent` is in order of id, and no byte of it has gone out.
+    pub(crate) fn put_back(&self, unsent: impl DoubleEndedIterator<Item = Entry>) {
+        let mut queue = self.queue.lock();
+        for entry in unsent.rev() {
+            if queue.cancelled.contains(&entry.id) {
+                entry.ticket.fail(SendErrorKind::Cancelled);
+            } else {
+                queue.note(&entry);
+                queue.entries.push_front(entry);
+            }
+        }
+        queue.cancelled.clear();
+        queue.lent = false;
+    }
+
+    /// Fails the entries that were for the epoch which has ended.
+    pub(crate) fn end_epoch(&self) {
+        self.change(|queue| queue.fail(SendErrorKind::Disconnected, |entry| !entry.keep));
+    }
+
+    /// Fails the kept entries too, but for those behind a command, which may be a `connect`.
+    pub(crate) fn end_all(&self) {
+        self.change(|queue| {
+            let fence = queue.fence();
+            queue.fail(SendErrorKind::Disconnected, |entry| entry.id < fence);
+        });
+    }
+
+    pub(crate) fn expire(&self, now: Instant) {
+        self.change(|queue| {
+            let due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
+            if due(queue.next_expiry) {
+                queue.fail(SendErrorKind::Expired, |entry| due(entry.expires));
+            }
+        });
+    }
+
+    pub(crate) fn next_expiry(&self) -> Option<Instant> {
+        self.queue.lock().next_expiry
+    }
+
+    pub(crate) fn set_gate(&self, gate: Gate) {
+        self.change(|queue| {
+            if queue.gate != Gate::ShutDown {
+                queue.gate = gate;
+            }
+        });
+    }
+
+    pub(crate) fn set_limits(&self, limits: Limits) {
+        self.change(|queue| {
+            if let Some(budget) = &limits.budget {
+                let refused = SendErrorKind::Refused(Refusal::Cost);
+                queue.fail(refused, |entry| budget.check(&entry.cost).is_err());
+            }
+            queue.limits = limits;
+        });
+    }
+
+    /// The actor is gone: everything left gets its result.
+    pub(crate) fn abandon(&self) {
+        let left = self.change(|queue| {
+            queue.gate = Gate::ShutDown;
+            queue.bytes = 0;
+            (
+                mem::take(&mut queue.entries),
+                mem::take(&mut queue.commands),
+            )
+        });
+        drop(left);
+    }
+
+    pub(crate) fn describe(&self, stats: &mut Stats) {
+        let queue = self.queue.lock();
+        stats.queued_messages = queue.entries.len();
+        stats.queued_bytes = queue.bytes;
+        if let Some((permits, total)) = &queue.limits.calls {
+            stats.pending_calls = total - permits.available_permits();
+        }
+    }
+
+    fn admit(
+        &self,
+        message: Outgoing,
+        reply: impl FnOnce(&Limits) -> Result<Reply, Refusal>,
+    ) -> Result<u64, Refused> {
+        let mut queue = self.queue.lock();
+        let reply = match queue.check(&message).and_then(|()| reply(&queue.limits)) {
+            Ok(reply) => reply,
+            Err(reason) => return Err(Refused { reason, message }),
+        };
+        let id = queue.next_id;
+        queue.next_id += 1;
+        let entry = Entry {
+            id,
+            len: message.payload.len(),
+            ticket: Ticket::new(reply, message.payload),
+            cost: message.cost,
+            expires: (message.expires_in).map(|lifetime| limit::after(Instant::now(), lifetime)),
+            keep: message.keep,
+        };
+        queue.note(&entry);
+        queue.entries.push_back(entry);
+        drop(queue);
+        self.bell.ring();
+        Ok(id)
+    }
+
+    fn claim<T>(
+        self: &Arc<Self>,
+        id: u64,
+        result: oneshot::Receiver<Result<T, super::SendError>>,
+        cancel_on_drop: bool,
+    ) -> Claim<T> {
+        Claim {
+            result,
+            outbox: Arc::downgrade(self),
+            id,
+            cancel_on_drop,
+        }
+    }
+
+    /// Runs `change`, and wakes those who wait for room if it may have changed their answer.
+    fn change<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
+        let mut queue = self.queue.lock();
+        let look = |queue: &Queue| {
+            (
+                queue.entries.len(),
+                queue.gate,
+                queue.limits.messages,
+                queue.limits.bytes,
+            )
+        };
+        let before = look(&queue);
+        let result = change(&mut queue);
+        if look(&queue) != before && mem::take(&mut queue.has_waiters) {
+            drop(queue);
+            self.room.notify_waiters();
+        }
+        result
+    }
+}
+
+impl Queue {
+    fn check(&mut self, message: &Outgoing) -> Result<(), Refusal> {
+        match self.gate {
+            Gate::Open => {}
+            Gate::Down if message.keep => {}
+            // A `connect` that the actor has not seen yet may be among the commands.
+            Gate::Stopped if message.keep && !self.commands.is_empty() => {}
+            Gate::Down | Gate::Stopped => return Err(Refusal::NotConnected),
+            Gate::ShutDown => return Err(Refusal::ShuttingDown),
+        }
+        if let Some(budget) = &self.limits.budget {
+            budget.check(&message.cost).or(Err(Refusal::Cost))?;
+        }
+        // One message of any size fits an empty queue.
+        let fits = self.entries.len() < self.limits.messages
+            && (self.entries.is_empty() || self.bytes + message.payload.len() <= self.limits.bytes);
+        self.has_waiters |= !fits;
+        fits.then_some(()).ok_or(Refusal::QueueFull)
+    }
+
+    /// The first id that must wait for a command.
+    fn fence(&self) -> u64 {
+        self.commands.front().map_or(u64::MAX, |&(mark, _)| mark)
+    }
+
+    /// Counts an entry that is about to join the queue.
+    fn note(&mut self, entry: &Entry) {
+        self.bytes += entry.len;
+        if let Some(expires) = entry.expires {
+            self.next_expiry = Some(self.next_expiry.map_or(expires, |at| at.min(expires)));
+        }
+    }
+
+    fn fail_at(&mut self, at: usize, kind: SendErrorKind) {
+        if let Some(entry) = self.entries.remove(at) {
+            self.bytes -= entry.len;
+            entry.ticket.fail(kind);
+        }
+    }
+
+    fn fail(&mut self, kind: SendErrorKind, doomed: impl Fn(&Entry) -> bool) {
+        (self.bytes, self.next_expiry) = (0, None);
+        for entry in mem::take(&mut self.entries) {
+            if doomed(&entry) {
+                entry.ticket.fail(kind);
+            } else {
+                self.note(&entry);
+                self.entries.push_back(entry);
+            }
+        }
+    }
+}

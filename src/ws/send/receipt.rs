@@ -1,0 +1,206 @@
+//! The two ends of one result. The ticket's end answers even when it is dropped.
+
+use std::{
+    fmt, mem,
+    pin::Pin,
+    sync::Weak,
+    task::{Context, Poll},
+};
+
+use actix::Recipient;
+use futures::FutureExt;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::{Outbox, SendError, SendErrorKind};
+use crate::{
+    BoxError,
+    ws::{Message, Payload},
+};
+
+/// Resolves to the fate of an admitted message.
+///
+/// `Ok` means that all of it was handed to the operating system. Only the server's own answer
+/// proves that it arrived. Dropping the receipt does not cancel the message.
+pub struct Receipt(pub(in crate::ws) Claim<()>);
+
+impl Receipt {
+    /// Withdraws the message if it is still queued. The receipt then tells whether that was in
+    /// time: it fails as [`Cancelled`](SendErrorKind::Cancelled) if so.
+    pub fn cancel(&self) {
+        self.0.cancel();
+    }
+}
+
+impl Future for Receipt {
+    type Output = Result<(), SendError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.poll(cx)
+    }
+}
+
+impl fmt::Debug for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Receipt").finish_non_exhaustive()
+    }
+}
+
+/// Resolves to the reply to a call, which may be the venue's refusal.
+///
+/// Dropping it withdraws a call that is still queued. A reply that nobody awaits any more goes to
+/// the subscribers, like any other message.
+#[must_use = "dropping it cancels the call"]
+pub struct PendingCall(pub(super) Claim<Message>);
+
+impl Future for PendingCall {
+    type Output = Result<Message, SendError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.poll(cx)
+    }
+}
+
+impl fmt::Debug for PendingCall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PendingCall").finish_non_exhaustive()
+    }
+}
+
+/// The one result of a [`Submit`](crate::ws::Submit), as a message to an actor.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Submitted {
+    /// The number given to [`Submit::reply_to`](crate::ws::Submit::reply_to).
+    pub tag: u64,
+    /// What a [`Receipt`] would say, or the refusal.
+    pub result: Result<(), SendError>,
+}
+
+impl actix::Message for Submitted {
+    type Result = ();
+}
+
+pub(crate) struct Claim<T> {
+    pub(super) result: oneshot::Receiver<Result<T, SendError>>,
+    pub(super) outbox: Weak<Outbox>,
+    pub(super) id: u64,
+    pub(in crate::ws) cancel_on_drop: bool,
+}
+
+impl<T> Claim<T> {
+    fn cancel(&self) {
+        if let Some(outbox) = self.outbox.upgrade() {
+            outbox.cancel(self.id);
+        }
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, SendError>> {
+        self.result.poll_unpin(cx).map(|result| {
+            self.cancel_on_drop = false;
+            // A ticket always answers. Were one leaked, "unknown" is the only safe word.
+            result.unwrap_or_else(|_| Err(SendError::new(SendErrorKind::Interrupted, None)))
+        })
+    }
+}
+
+impl<T> Drop for Claim<T> {
+    fn drop(&mut self) {
+        if self.cancel_on_drop {
+            self.cancel();
+        }
+    }
+}
+
+/// Where a result goes.
+#[derive(Debug, Default)]
+pub(crate) enum Reply {
+    #[default]
+    Nobody,
+    Receipt(oneshot::Sender<Result<(), SendError>>),
+    Actor(Recipient<Submitted>, u64),
+    Call(
+        oneshot::Sender<Result<Message, SendError>>,
+        OwnedSemaphorePermit,
+    ),
+}
+
+impl Reply {
+    pub(crate) fn fail(self, error: SendError) {
+        self.settle(Err(error));
+    }
+
+    fn settle(self, result: Result<(), SendError>) {
+        match (self, result) {
+            (Self::Receipt(sender), result) => drop(sender.send(result)),
+            (Self::Actor(recipient, tag), result) => recipient.do_send(Submitted { tag, result }),
+            (Self::Call(sender, permit), Err(error)) => {
+                // First, so that a caller on another thread finds room for its next call.
+                drop(permit);
+                drop(sender.send(Err(error)));
+            }
+            (Self::Call(..), Ok(())) | (Self::Nobody, _) => {}
+        }
+    }
+}
+
+/// The duty to give one result. If it is dropped, it gives the truthful one.
+#[derive(Debug)]
+pub(crate) struct Ticket {
+    reply: Reply,
+    /// Handed back if it is not sent. `None` from the moment that it may have been.
+    payload: Option<Payload>,
+}
+
+impl Ticket {
+    pub(super) fn new(reply: Reply, payload: Payload) -> Self {
+        let payload = Some(payload);
+        Self { reply, payload }
+    }
+
+    pub(crate) fn payload(&self) -> Option<&Payload> {
+        self.payload.as_ref()
+    }
+
+    pub(crate) fn is_call(&self) -> bool {
+        matches!(self.reply, Reply::Call(..))
+    }
+
+    /// From here on, the outcome is unknown unless the ticket is settled.
+    pub(crate) fn mark_started(&mut self) {
+        self.payload = None;
+    }
+
+    pub(crate) fn written(mut self) {
+        mem::take(&mut self.reply).settle(Ok(()));
+    }
+
+    /// Whether the caller was still waiting.
+    pub(crate) fn answer(mut self, reply: Message) -> bool {
+        let Reply::Call(sender, permit) = mem::take(&mut self.reply) else {
+            return false;
+        };
+        drop(permit);
+        sender.send(Ok(reply)).is_ok()
+    }
+
+    pub(crate) fn fail(mut self, kind: SendErrorKind) {
+        mem::take(&mut self.reply).fail(SendError::new(kind, self.payload.take()));
+    }
+
+    pub(crate) fn fail_to_encode(mut self, cause: BoxError) {
+        let error = SendError::new(SendErrorKind::Encode, self.payload.take());
+        mem::take(&mut self.reply).fail(error.caused_by(cause));
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        if !matches!(self.reply, Reply::Nobody) {
+            let kind = match self.payload {
+                Some(_) => SendErrorKind::Abandoned,
+                None => SendErrorKind::Interrupted,
+            };
+            mem::take(&mut self.reply).fail(SendError::new(kind, self.payload.take()));
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Two clocks. Time in which we do not read must not count against the server.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Now {
+    pub(crate) real: Instant,
+    /// Stands still while reading is paused.
+    pub(crate) reading: Instant,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Clock {
+    paused_since: Option<Instant>,
+    paused_for: Duration,
+}
+
+impl Clock {
+    #[inline]
+    pub(crate) fn now(&self) -> Now {
+        let real = Instant::now();
+        let reading = self.paused_since.unwrap_or(real) - self.paused_for;
+        Now { real, reading }
+    }
+
+    /// Whether that changed anything.
+    #[inline]
+    pub(crate) fn set_paused(&mut self, paused: bool) -> bool {
+        match (self.paused_since, paused) {
+            (None, true) => self.paused_since = Some(Instant::now()),
+            (Some(since), false) => {
+                self.paused_for += since.elapsed();
+                self.paused_since = None;
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// The first of `deadlines` that can come, on the real clock.
+    pub(crate) fn earliest(&self, mut deadlines: Deadlines) -> Option<Instant> {
+        if self.paused_since.is_none() {
+            deadlines.real(deadlines.reading.map(|at| at + self.paused_for));
+        }
+        deadlines.real
+    }
+}
+
+/// Collects the earliest deadline on each clock.
+#[derive(Debug, Default)]
+pub(crate) struct Deadlines {
+    real: Option<Instant>,
+    reading: Option<Instant>,
+}
+
+impl Deadlines {
+    pub(crate) fn real(&mut self, at: Option<Instant>) {
+        self.real = self.real.into_iter().chain(at).min();
+    }
+
+    pub(crate) fn reading(&mut self, at: Option<Instant>) {
+        self.reading = self.reading.into_iter().chain(at).min();
+    }
+}

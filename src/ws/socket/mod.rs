@@ -1,0 +1,378 @@
+//! One open socket, from its upgrade until the server has hung up.
+
+mod clock;
+mod dial;
+mod inbound;
+mod liveness;
+mod notes;
+mod outbound;
+mod writer;
+
+use std::{
+    io, mem,
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+pub(super) use clock::{Clock, Deadlines, Now};
+pub(super) use dial::{Upgraded, dial};
+use futures::future::LocalBoxFuture;
+use inbound::Inbound;
+use liveness::Liveness;
+use outbound::Outbound;
+use tokio::{io::AsyncWrite, sync::oneshot, time::Instant};
+use writer::Writer;
+
+use super::{
+    Action, Attempt, Config, Error, ErrorKind, Initiator,
+    actor::Core,
+    event::Accepted,
+    machine::{Ending, Role, SocketId},
+    payload::CloseFrame,
+    protocol::{Dialogue, Opening},
+    wire::{Decoder, Fault, Inflater},
+};
+use crate::{limit::after, net::Stream};
+
+/// The time that subscribers get to answer the valid messages just before a protocol violation.
+const LAST_ANSWERS: Duration = Duration::from_millis(20);
+
+pub(super) struct Socket {
+    pub(super) id: SocketId,
+    epoch: u64,
+    config: Config,
+    stream: Stream,
+    phase: Phase,
+    inbound: Inbound,
+    outbound: Outbound,
+    writer: Writer,
+    /// The socket is still read after this, for the server's last messages and its close code.
+    write_error: Option<io::Error>,
+    liveness: Liveness,
+    dialogue: Option<Box<Dialogue>>,
+    renewal: Option<LocalBoxFuture<'static, Result<Attempt, Error>>>,
+}
+
+#[derive(Debug)]
+enum Phase {
+    Open,
+    /// Sends the queue up to message `until` and waits for its calls, then closes.
+    Draining {
+        frame: CloseFrame,
+        until: u64,
+        deadline: Option<Instant>,
+    },
+    /// Our close frame is on its way. Messages are delivered until the server's comes.
+    Closing {
+        frame: CloseFrame,
+        deadline: Instant,
+    },
+    /// The server broke the protocol, and nothing more is read.
+    Failing {
+        fault: Fault,
+        deadline: Instant,
+    },
+    /// The end has been reported. Any close frame goes out, and the server gets time to hang up.
+    Lingering {
+        deadline: Instant,
+        shut: bool,
+    },
+}
+
+impl Socket {
+    /// `None` if the machine no longer wants it.
+    pub(super) fn open(id: SocketId, upgraded: Upgraded, core: &mut Core) -> Option<Self> {
+        let (now, config) = (core.clock.now(), upgraded.config);
+        let accepted = Accepted {
+            epoch: 0,
+            headers: upgraded.headers,
+            subprotocol: upgraded.agreed.subprotocol,
+            remote: upgraded.remote,
+        };
+        let epoch = core.machine.handle_opened(id, accepted, now.real)?;
+        core.count(|stats| stats.epoch = epoch);
+        let max_message_size = config.0.max_message_size;
+        let decoder = Decoder::new(
+            max_message_size,
+            upgraded.agreed.deflate.then(Inflater::new),
+        );
+        let dialogue = config.0.protocol.as_ref().map(|make| {
+            let opening = Opening {
+                epoch,
+                token: upgraded.attempt.token,
+                heartbeat: upgraded.attempt.heartbeat,
+                max_message_size,
+                time_left: upgraded.time_left,
+                topics: core.shared.topics.all_wanted(),
+            };
+            Box::new(Dialogue::new(make(), opening, now))
+        });
+        let mut socket = Self {
+            id,
+            epoch,
+            config,
+            stream: upgraded.stream,
+            phase: Phase::Open,
+            inbound: Inbound::new(decoder, &upgraded.leftover, now),
+            outbound: Outbound::default(),
+            writer: Writer::default(),
+            write_error: None,
+            liveness: Liveness::new(upgraded.attempt.patience, now),
+            dialogue,
+            renewal: None,
+        };
+        socket.notice_queue();
+        socket.begin(core);
+        Some(socket)
+    }
+
+    /// Ready when the socket can be dropped. `timer_fired` says that a deadline may have passed.
+    pub(super) fn poll(
+        &mut self,
+        core: &mut Core,
+        timer_fired: bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        // Reading comes first, so that a deadline is not blamed on a server whose answer is here.
+        if self.read(core, cx)
+            && let Some(error) = self.write_error.take()
+        {
+            self.end(Ending::broken(Error::new(ErrorKind::Io, error)), core);
+        }
+        if timer_fired {
+            self.handle_timeout(core);
+        }
+        self.act_on_notes(core);
+        self.poll_renewal(core, cx);
+        let drained = self.write(core, cx);
+        self.act_on_notes(core);
+        match &mut self.phase {
+            Phase::Draining { frame, .. } => {
+                let awaits_calls = self
+                    .dialogue
+                    .as_ref()
+                    .is_some_and(|it| !it.calls.is_empty());
+                let has_queue = self.outbound.logged_in && core.machine.owns_queue(self.id);
+                if !awaits_calls && (!has_queue || drained) {
+                    let frame = frame.clone();
+                    self.send_close(frame, core);
+                    cx.waker().wake_by_ref();
+                }
+            }
+            Phase::Failing { fault, deadline } if timer_fired && *deadline <= Instant::now() => {
+                let fault = *fault;
+                self.end_with(fault, core);
+                cx.waker().wake_by_ref();
+            }
+            Phase::Lingering { .. } => return self.poll_linger(cx),
+            Phase::Open | Phase::Closing { .. } | Phase::Failing { .. } => {}
+        }
+        Poll::Pending
+    }
+
+    pub(super) fn poll_timeout(&self, deadlines: &mut Deadlines) {
+        match self.phase {
+            Phase::Open => self.liveness.poll_timeout(deadlines),
+            Phase::Draining { deadline, .. } => {
+                self.liveness.poll_timeout(deadlines);
+                deadlines.real(deadline);
+            }
+            Phase::Closing { deadline, .. }
+            | Phase::Failing { deadline, .. }
+            | Phase::Lingering { deadline, .. } => deadlines.real(Some(deadline)),
+        }
+        if let Some(dialogue) = &self.dialogue {
+            dialogue.poll_timeout(deadlines);
+        }
+    }
+
+    /// The send queue has changed.
+    pub(super) fn notice_queue(&mut self) {
+        self.outbound.backlog = true;
+    }
+
+    pub(super) fn ping(&mut self, waiter: oneshot::Sender<Option<Duration>>) {
+        self.outbound.ping_waiters.retain(|it| !it.is_closed());
+        self.outbound.ping_waiters.push(waiter);
+        self.outbound.ping_is_due = true;
+    }
+
+    /// Sends the messages before `until` and waits for calls, then closes, at `deadline` at last.
+    pub(super) fn close(&mut self, frame: CloseFrame, until: u64, by: Instant) {
+        match &mut self.phase {
+            Phase::Open => {
+                let deadline = Some(by);
+                self.phase = Phase::Draining {
+                    frame,
+                    until,
+                    deadline,
+                };
+            }
+            Phase::Draining { deadline, .. } => {
+                *deadline = Some(deadline.map_or(by, |at| at.min(by)))
+            }
+            _ => {}
+        }
+    }
+
+    /// Another socket has taken over. This one closes when its calls have their results.
+    pub(super) fn retire(&mut self, core: &Core) {
+        let now = core.clock.now();
+        self.liveness.expect_data(None, now);
+        self.dialogue
+            .iter_mut()
+            .for_each(|it| it.handle_retired(now));
+        if matches!(self.phase, Phase::Open) {
+            self.phase = Phase::Draining {
+                frame: CloseFrame::bare(self.config.0.close_code),
+                until: 0,
+                deadline: None,
+            };
+        }
+    }
+
+    pub(super) fn has_protocol(&self) -> bool {
+        self.config.0.protocol.is_some()
+    }
+
+    /// Closes at once, with nothing to report.
+    pub(super) fn abandon(&mut self, core: &mut Core) {
+        self.fail(ErrorKind::Closed.into(), core);
+    }
+
+    fn begin(&mut self, core: &mut Core) {
+        let Some(dialogue) = &self.dialogue else {
+            self.handle_logged_in(core);
+            self.handle_ready(core);
+            return core.refuse_topics();
+        };
+        let tracker = core.tracker.get_or_insert_default();
+        match core.machine.role(self.id) {
+            Role::Standby => tracker.handle_standby_opened(),
+            _ => tracker.handle_fresh_start(
+                dialogue.rules.sequence_scope,
+                mem::take(&mut core.reconfigured),
+            ),
+        }
+        core.sync();
+        let budget = self.config.0.budget.as_ref();
+        if let Some(Err(error)) = budget.map(|it| it.check(&dialogue.rules.request_cost)) {
+            self.fail(Error::new(ErrorKind::Budget, error), core);
+        }
+    }
+
+    fn handle_timeout(&mut self, core: &mut Core) {
+        let now = core.clock.now();
+        self.dialogue
+            .iter_mut()
+            .for_each(|it| it.handle_timeout(now));
+        match &self.phase {
+            Phase::Draining {
+                frame,
+                deadline: Some(deadline),
+                ..
+            } if *deadline <= now.real => self.send_close(frame.clone(), core),
+            Phase::Open | Phase::Draining { .. } => match self.liveness.handle_timeout(now) {
+                Ok(ping) => self.outbound.ping_is_due |= ping,
+                Err(ErrorKind::Dead) => self.end(Ending::broken(ErrorKind::Dead.into()), core),
+                Err(kind) => self.fail(kind.into(), core),
+            },
+            Phase::Closing { deadline, .. } if *deadline <= now.real => {
+                self.end(Ending::broken(ErrorKind::Io.into()), core);
+            }
+            Phase::Closing { .. } | Phase::Failing { .. } | Phase::Lingering { .. } => {}
+        }
+    }
+
+    fn handle_close(&mut self, frame: CloseFrame, core: &mut Core) {
+        let protocol = self.dialogue.as_mut().map(|it| &mut it.protocol);
+        let protocol = protocol.filter(|_| !matches!(self.phase, Phase::Closing { .. }));
+        let action = protocol.map_or(Action::Retry, |it| it.closed(frame.code, &frame.reason));
+        let error = Error::new(ErrorKind::Closed, format!("close code {}", frame.code));
+        let mut ending = Ending::new(error, Initiator::Server, frame.code).then(action);
+        ending.frame = frame;
+        self.end(ending, core);
+    }
+
+    fn handle_fault(&mut self, fault: Fault, core: &mut Core) {
+        let now = core.clock.now();
+        if matches!(self.phase, Phase::Open) && self.liveness.since_data(now) < LAST_ANSWERS {
+            let deadline = now.real + LAST_ANSWERS;
+            self.phase = Phase::Failing { fault, deadline };
+        } else {
+            self.end_with(fault, core);
+        }
+    }
+
+    fn end_with(&mut self, fault: Fault, core: &mut Core) {
+        let error = match fault {
+            Fault::Violation(violation) => ErrorKind::Violation(violation).into(),
+            Fault::TooLarge => {
+                let limit = self.config.0.max_message_size;
+                let detail = format!("a message is larger than `max_message_size`, {limit} bytes");
+                Error::new(ErrorKind::TooLarge, detail)
+            }
+        };
+        self.end(
+            Ending::new(error, Initiator::Client, fault.close_code()),
+            core,
+        );
+    }
+
+    /// Ends the socket from our side, with the configured code.
+    fn fail(&mut self, error: Error, core: &mut Core) {
+        let code = self.config.0.close_code;
+        self.end(Ending::new(error, Initiator::Client, code), core);
+    }
+
+    fn send_close(&mut self, frame: CloseFrame, core: &Core) {
+        let deadline = after(core.clock.now().real, self.config.0.close_timeout);
+        self.outbound.close = Some(frame.clone());
+        self.phase = Phase::Closing { frame, deadline };
+    }
+
+    /// Reports the end, once, and leaves the socket to linger if the link still works.
+    fn end(&mut self, mut ending: Ending, core: &mut Core) {
+        let now = core.clock.now().real;
+        let deadline = match ending.initiator {
+            Initiator::Network => now,
+            _ => after(now, self.config.0.close_timeout),
+        };
+        let shut = false;
+        match mem::replace(&mut self.phase, Phase::Lingering { deadline, shut }) {
+            lingering @ Phase::Lingering { .. } => return self.phase = lingering,
+            Phase::Closing { frame, .. } => {
+                (ending.initiator, ending.frame) = (Initiator::Client, frame)
+            }
+            _ => {
+                self.writer.forget_unstarted();
+                let answer = CloseFrame::bare(ending.frame.code);
+                self.outbound.close =
+                    Some(answer).filter(|_| ending.initiator != Initiator::Network);
+            }
+        }
+        self.outbound.ping_waiters.clear();
+        (self.dialogue, self.renewal) = (None, None);
+        core.handle_ended(self.id, &self.config, ending, now);
+    }
+
+    fn poll_linger(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Phase::Lingering { deadline, shut } = &mut self.phase else {
+            return Poll::Pending;
+        };
+        if self.write_error.is_some() || *deadline <= Instant::now() {
+            return Poll::Ready(());
+        }
+        if !self.writer.is_empty() || self.outbound.close.is_some() {
+            // The end may have come after this poll's write, which the next one makes up for.
+            if !mem::replace(&mut self.outbound.lingering, true) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+        } else if !*shut {
+            *shut = Pin::new(&mut self.stream).poll_shutdown(cx).is_ready();
+        }
+        self.poll_discard(cx)
+    }
+}

@@ -1,0 +1,152 @@
+//! Acts on what a socket's protocol has found.
+
+use std::{sync::Arc, task::Context};
+
+use futures::FutureExt;
+
+use super::{Socket, dial};
+use crate::ws::{
+    Action, Attempt, Error, ErrorKind, Event, Initiator, TopicEvent, TopicEventKind, TopicState,
+    actor::Core,
+    machine::{Ending, Role},
+    protocol::{Note, Sink},
+};
+
+impl Socket {
+    #[inline]
+    pub(super) fn act_on_notes(&mut self, core: &mut Core) {
+        while let Some(note) = self.dialogue.as_mut().and_then(|it| it.poll_note()) {
+            self.act_on(note, core);
+        }
+    }
+
+    /// Tells the protocol that a topic was joined or left.
+    pub(in crate::ws) fn sync_topic(&mut self, topic: &str, core: &Core) {
+        if let Some(dialogue) = &mut self.dialogue
+            && core.machine.role(self.id) != Role::Retired
+        {
+            dialogue.handle_intent(topic, core.shared.topics.wanted(topic), core.clock.now());
+        }
+    }
+
+    /// This socket was the standby, and is the current one now.
+    pub(in crate::ws) fn take_over(&mut self, core: &mut Core) {
+        self.outbound.backlog = true;
+        let Some(dialogue) = &mut self.dialogue else {
+            return;
+        };
+        let states = dialogue.topic_states();
+        if let Some(tracker) = &mut core.tracker {
+            let joined = states
+                .iter()
+                .filter(|(_, state)| *state == TopicState::Confirmed);
+            let joined = joined.map(|(topic, _)| &**topic);
+            tracker.handle_cutover(joined, &*dialogue.protocol, &mut core.outlet);
+            core.outlet.flush();
+        }
+        for topic in core.outlet.gaps.drain(..) {
+            dialogue.handle_gap(&topic, core.clock.now());
+        }
+        for (topic, state) in states {
+            core.set_topic_state(topic, state);
+        }
+    }
+
+    /// Gets fresh credentials for the open socket.
+    pub(in crate::ws) fn renew(&mut self) {
+        if self.renewal.is_none() {
+            let (config, mut attempt) = (self.config.clone(), Attempt::new(&self.config.0, 0));
+            (attempt.must_renew, attempt.is_connected) = (true, true);
+            let hook = async move { dial::prepare(&config, attempt).await };
+            self.renewal = Some(hook.boxed_local());
+        }
+    }
+
+    pub(super) fn poll_renewal(&mut self, core: &mut Core, cx: &mut Context<'_>) {
+        let Some(std::task::Poll::Ready(result)) =
+            self.renewal.as_mut().map(|it| it.poll_unpin(cx))
+        else {
+            return;
+        };
+        self.renewal = None;
+        let now = core.clock.now();
+        match (result, &mut self.dialogue) {
+            (Ok(attempt), Some(dialogue)) => dialogue.handle_credentials(attempt.token, now),
+            (Ok(_), None) => {}
+            (Err(error), dialogue) => {
+                dialogue
+                    .iter_mut()
+                    .for_each(|it| it.handle_renewal_failed(now));
+                core.announce(Event::Error(error));
+            }
+        }
+    }
+
+    pub(super) fn handle_logged_in(&mut self, core: &mut Core) {
+        self.outbound.logged_in = true;
+        core.machine.handle_logged_in(self.id);
+    }
+
+    pub(super) fn handle_ready(&mut self, core: &mut Core) {
+        let now = core.clock.now();
+        self.liveness.expect_data(self.config.0.stale_after, now);
+        core.machine.handle_ready(self.id, now.real);
+        if core.machine.role(self.id) == Role::Standby
+            && let Some((tracker, dialogue)) = core.tracker.as_mut().zip(self.dialogue.as_ref())
+        {
+            tracker.handle_standby_ready(&*dialogue.protocol, &mut core.outlet);
+        }
+        core.sync();
+    }
+
+    fn act_on(&mut self, note: Note, core: &mut Core) {
+        let role = core.machine.role(self.id);
+        match note {
+            Note::LoggedIn => {
+                self.handle_logged_in(core);
+                core.sync();
+            }
+            Note::Ready => self.handle_ready(core),
+            Note::Topic(topic, state) => self.handle_topic(topic, state, role, core),
+            Note::Quiet(topic) if role == Role::Current => {
+                core.outlet
+                    .event(TopicEvent::new(Some(topic), TopicEventKind::Quiet));
+            }
+            Note::Quiet(_) => {}
+            Note::Act(action) => self.act(action, role, core),
+            Note::Report(error) => core.announce(Event::Error(error)),
+            Note::Fail(error) => self.fail(error, core),
+        }
+    }
+
+    fn handle_topic(&mut self, topic: Arc<str>, state: TopicState, role: Role, core: &mut Core) {
+        match (role, state) {
+            (Role::Current, state) => core.set_topic_state(topic, state),
+            // Cutting over would lose a topic that works.
+            (Role::Standby, TopicState::Refused(reason))
+                if core.shared.topics.state(&topic) == Some(TopicState::Confirmed) =>
+            {
+                let refusal = crate::ws::JoinError::Refused(reason);
+                self.fail(Error::new(ErrorKind::Closed, refusal), core);
+            }
+            _ => {}
+        }
+    }
+
+    fn act(&mut self, action: Action, role: Role, core: &mut Core) {
+        let now = core.clock.now().real;
+        if let Some(wait) = action.wait() {
+            return core.pause(&self.config, wait, now);
+        }
+        match action {
+            Action::Renew if role != Role::Retired => self.renew(),
+            Action::Rotate => core.machine.handle_rotation_notice(self.id, now),
+            Action::Retry | Action::Stop => {
+                let error = Error::new(ErrorKind::Closed, "by a notice");
+                let ending = Ending::new(error, Initiator::Client, self.config.0.close_code);
+                self.end(ending.then(action), core);
+            }
+            _ => {}
+        }
+    }
+}

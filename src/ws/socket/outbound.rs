@@ -1,0 +1,315 @@
+//! Decides what a socket sends next: control frames, then the opening and topics, then the queue.
+
+use std::{
+    collections::VecDeque,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use futures::FutureExt;
+use tokio::{sync::oneshot, time::Instant};
+
+use super::{Phase, Socket};
+use crate::{
+    limit::{Acquire, Budget, Cost, Grant, Priority},
+    ws::{actor::Core, payload::CloseFrame, send::Entry, wire::Opcode},
+};
+
+/// RFC 6455 lets us answer only the latest pings, so a flood of them takes no memory.
+const MAX_PONGS: usize = 32;
+/// The work budget: writes per poll.
+const WRITES_PER_POLL: usize = 4;
+/// What a frame's header and bookkeeping count for, so that a write has a bounded number of them.
+const FRAME_OVERHEAD: usize = 64;
+
+#[derive(Debug, Default)]
+pub(super) struct Outbound {
+    pongs: VecDeque<Bytes>,
+    pub(super) ping_is_due: bool,
+    /// The number of the latest ping, and when it was sent if it is unanswered.
+    pings: u64,
+    pinged_at: Option<Instant>,
+    pub(super) ping_waiters: Vec<oneshot::Sender<Option<std::time::Duration>>>,
+    /// Sent last of all.
+    pub(super) close: Option<CloseFrame>,
+    /// The socket has been polled since it ended.
+    pub(super) lingering: bool,
+    pub(super) logged_in: bool,
+    on_open_sent: usize,
+    /// The queue may hold something for this socket.
+    pub(super) backlog: bool,
+    /// The last write found no room.
+    blocked: bool,
+    waits: [Lane; 3],
+}
+
+const CONTROL: usize = 0;
+const REQUESTS: usize = 1;
+const QUEUE: usize = 2;
+
+impl Outbound {
+    pub(super) fn handle_ping(&mut self, payload: Bytes) {
+        if self.pongs.len() == MAX_PONGS {
+            self.pongs.pop_front();
+        }
+        self.pongs.push_back(payload);
+    }
+
+    /// The round trip, if this answers our latest ping.
+    pub(super) fn handle_pong(
+        &mut self,
+        payload: &[u8],
+        now: Instant,
+    ) -> Option<std::time::Duration> {
+        let sent = self
+            .pinged_at
+            .take_if(|_| payload == self.pings.to_be_bytes())?;
+        let round_trip = now - sent;
+        for waiter in self.ping_waiters.drain(..) {
+            let _ = waiter.send(Some(round_trip));
+        }
+        Some(round_trip)
+    }
+}
+
+impl Socket {
+    /// Whether this call left nothing unwritten, in the writer or in the queue.
+    pub(super) fn write(&mut self, core: &mut Core, cx: &mut Context<'_>) -> bool {
+        if self.write_error.is_some() {
+            return false;
+        }
+        for _ in 0..WRITES_PER_POLL {
+            let lent = self.writer.is_empty() && self.stage(core, cx);
+            if self.writer.is_empty() {
+                if lent {
+                    core.shared.outbox.put_back(std::iter::empty());
+                }
+                self.writer.shrink();
+                return !self.outbound.backlog && !self.has_on_open();
+            }
+            let calls = self.dialogue.as_mut().map(|it| &mut it.calls);
+            let written = self.writer.poll_write(&mut self.stream, cx, calls);
+            self.outbound.blocked = !matches!(written, Poll::Ready(Ok(_)));
+            if self.outbound.blocked {
+                // Before the refunds below, which would otherwise wake these in a loop.
+                self.outbound.waits = Default::default();
+            }
+            if lent {
+                let unsent = self.writer.take_unstarted();
+                self.outbound.backlog |= !unsent.is_empty();
+                core.shared.outbox.put_back(unsent.into_iter());
+            }
+            match written {
+                Poll::Ready(Ok((messages, bytes))) => core.count(|stats| {
+                    stats.messages_sent += messages;
+                    stats.bytes_sent += bytes;
+                }),
+                Poll::Ready(Err(error)) => {
+                    self.writer = super::Writer::default();
+                    self.write_error = Some(error);
+                    core.machine.handle_unwritable(self.id);
+                    break;
+                }
+                Poll::Pending => return false,
+            }
+        }
+        cx.waker().wake_by_ref();
+        false
+    }
+
+    /// Fills the writer. Returns whether it borrowed from the queue.
+    fn stage(&mut self, core: &mut Core, cx: &mut Context<'_>) -> bool {
+        self.stage_control(core, cx);
+        let until = match self.phase {
+            Phase::Open | Phase::Failing { .. } => u64::MAX,
+            Phase::Draining { until, .. } => until,
+            Phase::Closing { .. } | Phase::Lingering { .. } => {
+                self.outbound.waits[REQUESTS].clear();
+                self.outbound.waits[QUEUE].clear();
+                return false;
+            }
+        };
+        self.stage_requests(core, cx);
+        let may_send = self.outbound.logged_in && !self.has_on_open();
+        if !self.outbound.backlog || !may_send || !core.machine.owns_queue(self.id) {
+            self.outbound.waits[QUEUE].clear();
+            return false;
+        }
+        self.stage_queue(until, core, cx)
+    }
+
+    fn stage_control(&mut self, core: &mut Core, cx: &mut Context<'_>) {
+        while self.writer.room() > 0 {
+            let out = &mut self.outbound;
+            let talking = !matches!(self.phase, Phase::Closing { .. } | Phase::Lingering { .. });
+            let dialogue = self
+                .dialogue
+                .as_mut()
+                .filter(|it| talking && it.has_control());
+            out.ping_is_due &= talking;
+            if !talking && out.close.is_none() {
+                out.pongs.clear();
+            }
+            if out.pongs.is_empty() && !out.ping_is_due && dialogue.is_none() && out.close.is_none()
+            {
+                return out.waits[CONTROL].clear();
+            }
+            let (budget, cost) = (self.config.0.budget.as_ref(), &self.config.0.control_cost);
+            let Poll::Ready(grant) =
+                out.waits[CONTROL].poll(budget, (0, cost), Priority::Control, cx)
+            else {
+                // Each would cost a turn, and only the latest matters.
+                out.pongs.drain(..out.pongs.len().saturating_sub(1));
+                return;
+            };
+            if let Some(payload) = out.pongs.pop_front() {
+                self.writer.push_control(Opcode::Pong, payload, grant);
+            } else if let Some(dialogue) = dialogue {
+                if let Some(payload) = dialogue.poll_control(core.clock.now()) {
+                    self.writer.push_data(&payload, grant, None);
+                }
+            } else if let Some(frame) = out.close.take() {
+                self.writer
+                    .push_control(Opcode::Close, frame.encode(), grant);
+            } else {
+                (out.ping_is_due, out.pinged_at) = (false, Some(Instant::now()));
+                out.pings += 1;
+                let payload = Bytes::copy_from_slice(&out.pings.to_be_bytes());
+                self.writer.push_control(Opcode::Ping, payload, grant);
+            }
+        }
+    }
+
+    /// The login, the config's `on_open` messages, leaves and joins, in that order.
+    fn stage_requests(&mut self, core: &mut Core, cx: &mut Context<'_>) {
+        while self.writer.room() > 0 {
+            // The protocol may have just found that it needs no login.
+            self.act_on_notes(core);
+            let has_on_open = self.has_on_open();
+            let lane = &mut self.outbound.waits[REQUESTS];
+            let talking = matches!(self.phase, Phase::Open | Phase::Draining { .. });
+            if !talking
+                || (!has_on_open && !self.dialogue.as_ref().is_some_and(|it| it.has_request()))
+            {
+                return lane.clear();
+            }
+            let one = Cost::default();
+            let cost = self
+                .dialogue
+                .as_ref()
+                .map_or(&one, |it| &it.rules.request_cost);
+            let budget = self.config.0.budget.as_ref();
+            let Poll::Ready(grant) = lane.poll(budget, (0, cost), Priority::Normal, cx) else {
+                return;
+            };
+            let payload = match self.dialogue.as_mut().filter(|_| !has_on_open) {
+                Some(dialogue) => dialogue.poll_request(core.clock.now()),
+                None => {
+                    self.outbound.on_open_sent += 1;
+                    self.config
+                        .0
+                        .on_open
+                        .get(self.outbound.on_open_sent - 1)
+                        .cloned()
+                }
+            };
+            if let Some(payload) = payload {
+                self.writer.push_data(&payload, grant, None);
+            }
+        }
+    }
+
+    fn stage_queue(&mut self, until: u64, core: &mut Core, cx: &mut Context<'_>) -> bool {
+        // After a write found no room, one message is enough to find out whether there is some.
+        let mut room = self
+            .writer
+            .room()
+            .min(if self.outbound.blocked { 1 } else { usize::MAX });
+        let (lane, budget) = (
+            &mut self.outbound.waits[QUEUE],
+            self.config.0.budget.as_ref(),
+        );
+        let (mut entries, mut grants, mut waiting) = (Vec::new(), Vec::new(), false);
+        let drained = core.shared.outbox.lend(until, &mut entries, |entry| {
+            if room == 0 {
+                return false;
+            }
+            let poll = lane.poll(budget, (entry.id, &entry.cost), Priority::Normal, cx);
+            waiting = poll.is_pending();
+            if let Poll::Ready(grant) = poll {
+                room = room.saturating_sub(entry.len + FRAME_OVERHEAD);
+                grants.extend(grant);
+            }
+            !waiting
+        });
+        if !waiting {
+            lane.clear();
+        }
+        self.outbound.backlog = !drained;
+        let (lent, mut grants) = (!entries.is_empty(), grants.into_iter());
+        for entry in entries {
+            self.stage_entry(entry, grants.next(), core);
+        }
+        if lent && self.writer.is_empty() {
+            cx.waker().wake_by_ref();
+        }
+        lent
+    }
+
+    fn stage_entry(&mut self, entry: Entry, grant: Option<Grant>, core: &Core) {
+        let payload = entry
+            .ticket
+            .payload()
+            .expect("a queued ticket has its payload");
+        let encoded = match (entry.ticket.is_call(), &mut self.dialogue, payload.text()) {
+            (false, ..) => Ok((payload.clone(), 0)),
+            (true, Some(dialogue), Some(request)) => {
+                dialogue.encode_call(request, core.clock.now())
+            }
+            (true, ..) => Err("the connection has no protocol".into()),
+        };
+        match encoded {
+            Ok((payload, id)) => self.writer.push_data(&payload, grant, Some((entry, id))),
+            Err(error) => entry.ticket.fail_to_encode(error),
+        }
+    }
+
+    fn has_on_open(&self) -> bool {
+        self.outbound.logged_in && self.outbound.on_open_sent < self.config.0.on_open.len()
+    }
+}
+
+/// One place in the budget's line, held for the frame with this id.
+#[derive(Debug, Default)]
+struct Lane(Option<Box<(u64, Acquire)>>);
+
+impl Lane {
+    /// The grant is `None` only without a budget. Every cost was checked against the budget
+    /// beforehand, so an error cannot happen; were it to, nothing would be sent.
+    #[inline]
+    fn poll(
+        &mut self,
+        budget: Option<&Budget>,
+        (id, cost): (u64, &Cost),
+        priority: Priority,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Grant>> {
+        let Some(budget) = budget else {
+            return Poll::Ready(None);
+        };
+        self.0.take_if(|waiting| waiting.0 != id);
+        if self.0.is_none()
+            && let Ok(Some(grant)) = budget.try_acquire(cost, priority)
+        {
+            return Poll::Ready(Some(grant));
+        }
+        let wait = || Box::new((id, budget.acquire(cost.clone(), priority)));
+        let grant = std::task::ready!(self.0.get_or_insert_with(wait).1.poll_unpin(cx));
+        self.clear();
+        grant.map_or(Poll::Pending, |grant| Poll::Ready(Some(grant)))
+    }
+
+    fn clear(&mut self) {
+        self.0 = None;
+    }
+}

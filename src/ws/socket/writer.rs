@@ -1,0 +1,201 @@
+//! Coalesces frames into writes, and knows of each frame whether any byte of it may have gone.
+
+use std::{
+    collections::VecDeque,
+    io,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use tokio::io::AsyncWrite;
+
+use crate::{
+    limit::Grant,
+    net::Stream,
+    ws::{
+        Payload,
+        protocol::Calls,
+        send::Entry,
+        wire::{Buffer, Opcode, OutFrame},
+    },
+};
+
+/// The most that one write is given.
+pub(super) const WRITE_SIZE: usize = 64 * 1024;
+
+#[derive(Debug, Default)]
+pub(super) struct Writer {
+    frames: VecDeque<Frame>,
+    /// How many frames at the front the stream has taken whole. They await a flush.
+    taken: usize,
+    /// How much it has taken of the next one.
+    offset: usize,
+    /// How many frames at the front may have begun to go out. While the stream is being called,
+    /// which can panic, that is all of them.
+    started: usize,
+    bytes: usize,
+}
+
+#[derive(Debug)]
+struct Frame {
+    wire: OutFrame,
+    grant: Option<Grant>,
+    /// The submission that it is, and its request id if that is a call.
+    source: Option<(Entry, u64)>,
+}
+
+/// Data messages, and their bytes.
+pub(super) type Sent = (u64, u64);
+
+impl Writer {
+    pub(super) fn is_empty(&self) -> bool {
+        self.frames.is_empty()
+    }
+
+    /// How many more bytes are worth adding before the next write.
+    pub(super) fn room(&self) -> usize {
+        WRITE_SIZE.saturating_sub(self.bytes)
+    }
+
+    pub(super) fn push_control(&mut self, opcode: Opcode, payload: Bytes, grant: Option<Grant>) {
+        self.push(opcode, payload, grant, None);
+    }
+
+    pub(super) fn push_data(
+        &mut self,
+        payload: &Payload,
+        grant: Option<Grant>,
+        source: Option<(Entry, u64)>,
+    ) {
+        let opcode = payload.text().map_or(Opcode::Binary, |_| Opcode::Text);
+        self.push(opcode, payload.shared().clone(), grant, source);
+    }
+
+    /// Writes and flushes every frame, then settles them.
+    pub(super) fn poll_write(
+        &mut self,
+        stream: &mut Stream,
+        cx: &mut Context<'_>,
+        mut calls: Option<&mut Calls>,
+    ) -> Poll<io::Result<Sent>> {
+        while self.taken < self.frames.len() {
+            let mut buffer = Buffer::take();
+            let mut offset = self.offset;
+            for frame in self.frames.range(self.taken..) {
+                frame.wire.encode(offset, WRITE_SIZE, &mut buffer.0);
+                offset = 0;
+                if buffer.0.len() >= WRITE_SIZE {
+                    break;
+                }
+            }
+            self.started = self.frames.len();
+            let written = Pin::new(&mut *stream).poll_write(cx, &buffer.0);
+            let first = self.taken;
+            self.advance(match written {
+                Poll::Ready(Ok(count)) => count,
+                _ => 0,
+            });
+            if let Some(calls) = &mut calls {
+                self.hand_over_calls(first, calls);
+            }
+            match ready!(written) {
+                Ok(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                Ok(_) => {}
+                Err(error) => {
+                    // TLS may have sent records before it failed.
+                    self.started = self.frames.len();
+                    return Poll::Ready(Err(error));
+                }
+            }
+        }
+        ready!(Pin::new(stream).poll_flush(cx))?;
+        (self.taken, self.started, self.bytes) = (0, 0, 0);
+        let mut sent = (0, 0);
+        for frame in self.frames.drain(..) {
+            if let Some(len) = frame.wire.data_len() {
+                sent = (sent.0 + 1, sent.1 + len as u64);
+            }
+            frame.grant.into_iter().for_each(Grant::spend);
+            if let Some((entry, _)) = frame.source {
+                entry.ticket.written();
+            }
+        }
+        Poll::Ready(Ok(sent))
+    }
+
+    /// Takes back the submissions of which nothing has gone out, and refunds them. In the queue
+    /// they can still be cancelled, expire, and be overtaken by a pong.
+    pub(super) fn take_unstarted(&mut self) -> Vec<Entry> {
+        let mut entries = Vec::new();
+        for mut frame in self.frames.split_off(self.started) {
+            match frame.source.take() {
+                Some((entry, _)) => {
+                    self.bytes -= frame.wire.len();
+                    entries.push(entry);
+                }
+                None => self.frames.push_back(frame),
+            }
+        }
+        entries
+    }
+
+    /// Drops our own frames of which nothing has gone out.
+    pub(super) fn forget_unstarted(&mut self) {
+        self.frames.truncate(self.started);
+        self.bytes = self.frames.iter().map(|frame| frame.wire.len()).sum();
+    }
+
+    pub(super) fn shrink(&mut self) {
+        self.frames.shrink_to(4);
+    }
+
+    fn push(
+        &mut self,
+        opcode: Opcode,
+        payload: Bytes,
+        grant: Option<Grant>,
+        source: Option<(Entry, u64)>,
+    ) {
+        let wire = OutFrame::new(opcode, payload, rand::random::<u32>().to_ne_bytes());
+        self.bytes += wire.len();
+        self.frames.push_back(Frame {
+            wire,
+            grant,
+            source,
+        });
+    }
+
+    /// A call awaits its reply from its first byte on.
+    fn hand_over_calls(&mut self, first: usize, calls: &mut Calls) {
+        for frame in self.frames.range_mut(first..self.started) {
+            if let Some((mut entry, id)) = frame.source.take_if(|(it, _)| it.ticket.is_call()) {
+                entry.ticket.mark_started();
+                let deadline = entry.expires.expect("every call has a deadline");
+                calls.insert(id, entry.ticket, deadline);
+            }
+        }
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.offset += count;
+        while let Some(frame) = self.frames.get(self.taken)
+            && self.offset >= frame.wire.len()
+        {
+            self.offset -= frame.wire.len();
+            self.taken += 1;
+        }
+        self.started = self.taken + usize::from(self.offset > 0);
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        for frame in self.frames.drain(..).take(self.started) {
+            frame.grant.into_iter().for_each(Grant::spend);
+            if let Some((mut entry, _)) = frame.source {
+                entry.ticket.mark_started();
+            }
+        }
+    }
+}

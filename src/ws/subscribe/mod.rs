@@ -1,0 +1,9 @@
+//! Gets events from one producer to its subscribers, each in the form that it chose.
+
+mod hub;
+mod stream;
+mod subscriber;
+
+pub(crate) use hub::{Door, Hub};
+pub use stream::{Batches, Delivery, Events};
+pub use subscriber::{Overflow, Subscriber};

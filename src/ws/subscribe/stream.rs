@@ -1,0 +1,154 @@
+//! The consuming end of a subscriber's queue, as a stream of events or of batches.
+
+use std::{
+    fmt,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use futures::Stream;
+
+use crate::{
+    delivery::{Parcel, Receiver, Taken},
+    ws::{Batch, Event, Message},
+};
+
+/// What a queue charges for a lifecycle event, besides the headers or text that it holds.
+const NOTICE_WEIGHT: usize = 256;
+
+/// One item of [`Batches`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Delivery {
+    /// The messages of one read.
+    Messages(Batch),
+    /// Any event but a message.
+    Event(Event),
+}
+
+impl Parcel for Delivery {
+    fn weight(&self) -> usize {
+        let headers = match self {
+            Self::Messages(batch) => return batch.weight(),
+            Self::Event(Event::Topic(event)) => return NOTICE_WEIGHT + event.len(),
+            Self::Event(Event::Open(open)) => Some(open.headers()),
+            Self::Event(Event::Rotated(rotated)) => Some(rotated.open().headers()),
+            Self::Event(Event::Error(error)) => error.rejection().map(|reply| reply.headers()),
+            Self::Event(_) => None,
+        };
+        let lines = headers.into_iter().flatten();
+        NOTICE_WEIGHT + lines.map(|(_, value)| 128 + value.len()).sum::<usize>()
+    }
+
+    fn messages(&self) -> usize {
+        match self {
+            Self::Messages(batch) => batch.len(),
+            Self::Event(_) => 0,
+        }
+    }
+
+    fn pick(&self, picks: &[usize]) -> Self {
+        match self {
+            Self::Messages(batch) => Self::Messages(batch.pick(picks)),
+            Self::Event(_) => self.clone(),
+        }
+    }
+}
+
+impl From<Taken<Self>> for Delivery {
+    fn from(taken: Taken<Self>) -> Self {
+        match taken {
+            Taken::Parcel(delivery) => delivery,
+            Taken::Dropped(dropped) => Self::Event(Event::Dropped(dropped)),
+        }
+    }
+}
+
+/// A connection's events, one at a time. It ends after the connection is gone or the subscriber
+/// was evicted, not when a socket closes.
+#[must_use = "a stream that is not read stalls the connection"]
+pub struct Events {
+    queue: Receiver<Delivery>,
+    rest: Cursor,
+}
+
+impl Events {
+    pub(super) fn new(queue: Receiver<Delivery>) -> Self {
+        let rest = Cursor(None);
+        Self { queue, rest }
+    }
+
+    fn refill(&mut self, cx: &Context<'_>) -> Poll<Option<Event>> {
+        let taken = ready!(self.queue.poll_take(cx));
+        Poll::Ready(match taken.map(Delivery::from) {
+            Some(Delivery::Messages(batch)) => {
+                self.rest = Cursor(Some(batch.into_first()));
+                self.rest.next()
+            }
+            Some(Delivery::Event(event)) => Some(event),
+            None => None,
+        })
+    }
+}
+
+impl Stream for Events {
+    type Item = Event;
+
+    #[inline]
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event>> {
+        match self.rest.next() {
+            Some(event) => Poll::Ready(Some(event)),
+            None => self.refill(cx),
+        }
+    }
+}
+
+impl fmt::Debug for Events {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Events").finish_non_exhaustive()
+    }
+}
+
+/// A connection's events, with the messages of each read together. It ends when [`Events`] would.
+#[must_use = "a stream that is not read stalls the connection"]
+pub struct Batches(pub(super) Receiver<Delivery>);
+
+impl Stream for Batches {
+    type Item = Delivery;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Delivery>> {
+        self.0.poll_take(cx).map(|taken| taken.map(Delivery::from))
+    }
+}
+
+impl fmt::Debug for Batches {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Batches").finish_non_exhaustive()
+    }
+}
+
+pub(super) fn unpack(taken: Taken<Delivery>) -> impl Iterator<Item = Event> {
+    let (event, first) = match taken.into() {
+        Delivery::Messages(batch) => (None, Some(batch.into_first())),
+        Delivery::Event(event) => (Some(event), None),
+    };
+    Cursor(first).chain(event)
+}
+
+/// The messages of a batch that are still to come. The last takes the batch with it.
+struct Cursor(Option<Message>);
+
+impl Iterator for Cursor {
+    type Item = Event;
+
+    #[inline]
+    fn next(&mut self) -> Option<Event> {
+        let message = self.0.as_mut()?;
+        if message.is_last() {
+            return self.0.take().map(Event::Message);
+        }
+        let this = message.clone();
+        message.advance();
+        Some(Event::Message(this))
+    }
+}

@@ -1,0 +1,174 @@
+//! What a subscriber chooses: which messages, how much backlog, and what gives way.
+
+use std::{
+    fmt,
+    hash::{BuildHasher, Hash, RandomState},
+    sync::Arc,
+};
+
+use actix::Recipient;
+
+use super::{Batches, Delivery, Door, Events, hub::Slot, stream::unpack};
+use crate::{
+    delivery::{self, Policy, Receiver, Subscription},
+    ws::{Event, Message},
+};
+
+pub(super) type Filter = Box<dyn FnMut(&Message) -> bool + Send>;
+pub(super) type Key = Arc<dyn Fn(&Message) -> u64 + Send + Sync>;
+
+/// The options of a new subscriber. Finish with [`recipient`](Self::recipient),
+/// [`events`](Self::events) or [`batches`](Self::batches).
+///
+/// A subscriber that arrives late first gets the events that state where the connection stands:
+/// `Open` and `Ready`, `Reconnecting`, or `Stopped`.
+#[must_use = "nothing is subscribed until a form is chosen"]
+pub struct Subscriber {
+    door: Arc<Door>,
+    overflow: Overflow,
+    capacity: usize,
+    topic: Option<Arc<str>>,
+    filter: Option<Filter>,
+}
+
+impl Subscriber {
+    /// What happens when the queue is full. The default is [`Overflow::wait`].
+    pub fn overflow(mut self, overflow: Overflow) -> Self {
+        self.overflow = overflow;
+        self
+    }
+
+    /// The size of the queue in bytes, 8 MiB by default. It is charged for the buffers that its
+    /// messages keep alive, plus 64 bytes each. One read always fits an empty queue.
+    pub fn capacity(mut self, bytes: usize) -> Self {
+        self.capacity = bytes;
+        self
+    }
+
+    /// Takes only the messages and topic events of one topic, and all lifecycle events. It does
+    /// not join the topic.
+    pub fn topic(mut self, topic: impl AsRef<str>) -> Self {
+        self.topic = Some(topic.as_ref().into());
+        self
+    }
+
+    /// Takes only the messages that pass this and any earlier filter. It runs on the connection's
+    /// thread, so keep it quick. If it panics, this subscriber is evicted.
+    pub fn filter(mut self, mut keep: impl FnMut(&Message) -> bool + Send + 'static) -> Self {
+        self.filter = Some(match self.filter.take() {
+            Some(mut earlier) => Box::new(move |message| earlier(message) && keep(message)),
+            None => Box::new(keep),
+        });
+        self
+    }
+
+    /// Sends the events to an actor's mailbox. They leave the queue when their handler returns, so
+    /// a slow actor meets its overflow policy instead of growing its mailbox.
+    pub fn recipient(self, recipient: Recipient<Event>) -> Subscription {
+        let (door, slot, queue) = self.open();
+        let subscription = queue.subscription();
+        door.enter(slot, Some(delivery::forward(queue, recipient, unpack)));
+        subscription
+    }
+
+    /// A stream of the events, for `ctx.add_stream` or any task. Dropping it unsubscribes.
+    pub fn events(self) -> Events {
+        Events::new(self.stream())
+    }
+
+    /// A stream with one item per read, which is the fastest form. Dropping it unsubscribes.
+    pub fn batches(self) -> Batches {
+        Batches(self.stream())
+    }
+
+    pub(crate) fn new(door: Arc<Door>) -> Self {
+        Self {
+            door,
+            overflow: Overflow::wait(),
+            capacity: 8 << 20,
+            topic: None,
+            filter: None,
+        }
+    }
+
+    fn stream(self) -> Receiver<Delivery> {
+        let (door, slot, queue) = self.open();
+        door.enter(slot, None);
+        queue
+    }
+
+    fn open(self) -> (Arc<Door>, Slot, Receiver<Delivery>) {
+        let (queue, receiver) = delivery::queue(self.overflow.policy, self.capacity);
+        let slot = Slot {
+            queue,
+            topic: self.topic,
+            filter: self.filter,
+            key: self.overflow.key,
+        };
+        (self.door, slot, receiver)
+    }
+}
+
+impl fmt::Debug for Subscriber {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscriber")
+            .field("overflow", &self.overflow)
+            .field("capacity", &self.capacity)
+            .finish_non_exhaustive()
+    }
+}
+
+/// What gives way when a subscriber's queue is full. Lifecycle events never do.
+#[derive(Clone)]
+pub struct Overflow {
+    policy: Policy,
+    key: Option<Key>,
+}
+
+impl Overflow {
+    /// The connection stops reading until there is room, and nothing is lost. That delays its
+    /// other subscribers and the replies to calls. Heartbeats still go out, but the server's pings
+    /// are not answered, so it may hang up.
+    pub fn wait() -> Self {
+        Self::of(Policy::Wait)
+    }
+
+    /// The oldest messages go, a whole read at a time, and [`Event::Dropped`] counts them.
+    pub fn drop_oldest() -> Self {
+        Self::of(Policy::DropOldest)
+    }
+
+    /// Every message goes that a later one with the same key replaces, and [`Event::Dropped`]
+    /// counts them. If the rest still fills three quarters of the queue, the oldest go too.
+    ///
+    /// `key` runs on the connection's thread. If it panics, the subscriber is evicted.
+    pub fn keep_latest<K: Hash>(key: impl Fn(&Message) -> K + Send + Sync + 'static) -> Self {
+        // A randomly keyed hash, so that a peer cannot make two keys collide.
+        let hasher = RandomState::new();
+        Self {
+            policy: Policy::KeepLatest,
+            key: Some(Arc::new(move |message| hasher.hash_one(key(message)))),
+        }
+    }
+
+    /// The subscriber gets what is queued, then [`Event::Evicted`], then nothing.
+    pub fn evict() -> Self {
+        Self::of(Policy::Evict)
+    }
+
+    fn of(policy: Policy) -> Self {
+        Self { policy, key: None }
+    }
+}
+
+impl Default for Overflow {
+    fn default() -> Self {
+        Self::wait()
+    }
+}
+
+impl fmt::Debug for Overflow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.policy.fmt(f)
+    }
+}

@@ -1,0 +1,281 @@
+//! Turns a server's bytes into batches of messages and control frames.
+//!
+//! Whole, uncompressed frames are not moved: their headers are blanked in place, so that one pass
+//! checks the UTF-8 of them all. Everything else is assembled as it arrives.
+
+use bytes::Bytes;
+use bytestring::ByteString;
+
+use super::{
+    Inflater, Input, Opcode, Violation,
+    assembly::Assembly,
+    frame::{FIN, Header},
+};
+use crate::ws::{
+    Payload,
+    message::{Contents, Draft, Span},
+    payload::CloseFrame,
+};
+
+/// The most of an unfinished frame that is left in the input, to be whole after the next read.
+const MAX_LEFTOVER: usize = 32 * 1024;
+/// A message that was assembled is copied into a shared batch up to this size.
+const MAX_COPIED: usize = 16 * 1024;
+
+#[derive(Debug)]
+pub(crate) enum Item {
+    Messages(Contents),
+    Ping(Bytes),
+    Pong(Bytes),
+    Close(CloseFrame),
+}
+
+/// Ends the decoding: nothing after it may be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Violation(Violation),
+    TooLarge,
+}
+
+impl Fault {
+    pub(crate) fn close_code(self) -> u16 {
+        match self {
+            Self::Violation(Violation::Utf8 | Violation::Compression) => 1007,
+            Self::Violation(_) => 1002,
+            Self::TooLarge => 1009,
+        }
+    }
+}
+
+impl From<Violation> for Fault {
+    fn from(violation: Violation) -> Self {
+        Self::Violation(violation)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Decoder {
+    max_size: usize,
+    inflater: Option<Box<Inflater>>,
+    message: Option<Assembly>,
+    /// The unread part of the present frame of `message`, and whether that frame is its last.
+    frame: Option<(u64, bool)>,
+    /// Comes next, behind the messages that were returned before it.
+    deferred: Option<Box<Result<Item, Fault>>>,
+}
+
+enum Step {
+    Again,
+    Starved,
+    Done(Item),
+}
+
+impl Decoder {
+    pub(crate) fn new(max_size: usize, inflater: Option<Inflater>) -> Self {
+        Self {
+            max_size,
+            inflater: inflater.map(Box::new),
+            message: None,
+            frame: None,
+            deferred: None,
+        }
+    }
+
+    /// `None` asks for more bytes, which must follow `input.rest()` in the next input.
+    pub(crate) fn decode(&mut self, input: &mut Input) -> Result<Option<Item>, Fault> {
+        if let Some(deferred) = self.deferred.take() {
+            return deferred.map(Some);
+        }
+        let mut assembled = Draft::default();
+        let outcome = loop {
+            match self.step(input, &mut assembled) {
+                Ok(Step::Again) if !assembled.is_full() => {}
+                Ok(Step::Again | Step::Starved) => break Ok(None),
+                Ok(Step::Done(item)) => break Ok(Some(item)),
+                Err(fault) => break Err(fault),
+            }
+        };
+        if assembled.is_empty() {
+            return outcome;
+        }
+        self.deferred = outcome.transpose().map(Box::new);
+        Ok(Some(Item::Messages(assembled.finish())))
+    }
+
+    fn step(&mut self, input: &mut Input, assembled: &mut Draft) -> Result<Step, Fault> {
+        if let Some((left, last)) = self.frame {
+            return self.assemble(input, left, last, assembled);
+        }
+        let rest = input.rest();
+        let Some(header) = Header::parse(rest)? else {
+            return Ok(Step::Starved);
+        };
+        let whole = header.size as u64 + header.payload <= rest.len() as u64;
+        if header.opcode.is_control() {
+            if !whole {
+                return Ok(Step::Starved);
+            }
+            let payload = &rest[header.size..][..header.payload as usize];
+            let item = control(header.opcode, payload)?;
+            input.at += header.size + payload.len();
+            return Ok(Step::Done(item));
+        }
+        self.check(header)?;
+        if self.message.is_none() && header.fin && !header.compressed {
+            if whole {
+                // What was assembled goes first, and the next call comes back here.
+                return match assembled.is_empty() {
+                    true => self.whole_frames(input, header).map(Step::Done),
+                    false => Ok(Step::Starved),
+                };
+            }
+            // A frame at the very start has been left over once already.
+            if input.at > 0 && rest.len() <= MAX_LEFTOVER {
+                return Ok(Step::Starved);
+            }
+        }
+        let is_text = header.opcode == Opcode::Text;
+        self.message
+            .get_or_insert_with(|| Assembly::new(is_text, header.compressed));
+        self.frame = Some((header.payload, header.fin));
+        input.at += header.size;
+        Ok(Step::Again)
+    }
+
+    fn check(&self, header: Header) -> Result<(), Fault> {
+        if header.compressed && self.inflater.is_none() {
+            return Err(Violation::ReservedBit.into());
+        }
+        if self.message.is_some() != (header.opcode == Opcode::Continuation) {
+            return Err(Violation::Fragmentation.into());
+        }
+        let room = match &self.message {
+            Some(message) if !message.compressed => self.max_size - message.bytes.len(),
+            None if !header.compressed => self.max_size,
+            // Incompressible data grows a little. The exact limit applies while inflating.
+            _ => self.max_size + self.max_size / 8 + 1024,
+        };
+        match header.payload > room as u64 {
+            true => Err(Fault::TooLarge),
+            false => Ok(()),
+        }
+    }
+
+    /// The fast path: a run of whole frames of one kind, of which `first` is known to be valid.
+    fn whole_frames(&mut self, input: &mut Input, first: Header) -> Result<Item, Fault> {
+        let (lead, is_text) = (FIN | first.opcode as u8, first.opcode == Opcode::Text);
+        let bytes = &mut input.buffer.0[input.at..];
+        let mut end = first.size + first.payload as usize;
+        let mut spans = Vec::with_capacity((bytes.len() / end + 1).min(Draft::MAX_MESSAGES));
+        spans.push(Span::new(first.size..end, is_text));
+        bytes[..first.size].fill(b' ');
+        while spans.len() < Draft::MAX_MESSAGES {
+            let (size, len) = match bytes[end..] {
+                [byte, len @ 0..126, ..] if byte == lead => (2, len.into()),
+                [byte, 126, high, low, ..] if byte == lead && (high > 0 || low >= 126) => {
+                    (4, usize::from(u16::from_be_bytes([high, low])))
+                }
+                _ => break,
+            };
+            let payload = end + size..end + size + len;
+            if payload.end > bytes.len() || len > self.max_size {
+                break;
+            }
+            bytes[end..end + 2].fill(b' ');
+            bytes[payload.start - 2..payload.start].fill(b' ');
+            end = payload.end;
+            spans.push(Span::new(payload, is_text));
+        }
+
+        let (run, kept_alive) = input.split(end);
+        let mut contents = Contents {
+            spans,
+            kept_alive,
+            ..Contents::default()
+        };
+        if !is_text {
+            contents.binary = run;
+            return Ok(Item::Messages(contents));
+        }
+        match ByteString::from_utf8(run) {
+            Ok(text) => contents.text = text,
+            Err(error) => return self.valid_prefix(&error.into_bytes(), &contents.spans),
+        }
+        Ok(Item::Messages(contents))
+    }
+
+    /// The messages before the invalid one are still delivered.
+    #[cold]
+    fn valid_prefix(&mut self, run: &[u8], spans: &[Span]) -> Result<Item, Fault> {
+        let mut valid = Draft::default();
+        let texts = spans.iter().map(|span| str::from_utf8(&run[span.range()]));
+        texts
+            .map_while(Result::ok)
+            .for_each(|text| valid.push_text(text));
+        if valid.is_empty() {
+            return Err(Violation::Utf8.into());
+        }
+        self.deferred = Some(Box::new(Err(Violation::Utf8.into())));
+        Ok(Item::Messages(valid.finish()))
+    }
+
+    fn assemble(
+        &mut self,
+        input: &mut Input,
+        left: u64,
+        last: bool,
+        assembled: &mut Draft,
+    ) -> Result<Step, Fault> {
+        let mut message = self.message.take().expect("a frame belongs to a message");
+        let mut inflater = self.inflater.as_mut().filter(|_| message.compressed);
+        let piece = &input.rest()[..left.min(input.rest().len() as u64) as usize];
+        match &mut inflater {
+            Some(inflater) => inflater.feed(piece, &mut message.bytes, self.max_size)?,
+            None => message.bytes.extend_from_slice(piece),
+        }
+        let left = left - piece.len() as u64;
+        input.at += piece.len();
+        self.frame = (left > 0).then_some((left, last));
+        if left > 0 || !last {
+            message.check_so_far()?;
+            self.message = Some(message);
+            return Ok(if left > 0 { Step::Starved } else { Step::Again });
+        }
+
+        let mut bytes = message.bytes;
+        if let Some(inflater) = inflater {
+            inflater.finish(&mut bytes, self.max_size)?;
+        }
+        if bytes.len() > MAX_COPIED {
+            let bytes = Bytes::from(bytes.into_boxed_slice());
+            let payload = match message.is_text {
+                true => Payload::Text(ByteString::from_utf8(bytes).map_err(|_| Violation::Utf8)?),
+                false => Payload::Binary(bytes),
+            };
+            return Ok(Step::Done(Item::Messages(Contents::single(payload))));
+        }
+        if message.is_text {
+            assembled.push_text(simdutf8::basic::from_utf8(&bytes).map_err(|_| Violation::Utf8)?);
+        } else {
+            assembled.push_binary(&bytes);
+        }
+        Ok(Step::Again)
+    }
+}
+
+fn control(opcode: Opcode, payload: &[u8]) -> Result<Item, Violation> {
+    Ok(match (opcode, payload) {
+        (Opcode::Ping, _) => Item::Ping(Bytes::copy_from_slice(payload)),
+        (Opcode::Pong, _) => Item::Pong(Bytes::copy_from_slice(payload)),
+        (_, []) => Item::Close(CloseFrame::bare(CloseFrame::NO_CODE)),
+        (_, [_]) => return Err(Violation::CloseCode),
+        (_, [high, low, reason @ ..]) => {
+            let code = u16::from_be_bytes([*high, *low]);
+            if !CloseFrame::allows(code) {
+                return Err(Violation::CloseCode);
+            }
+            let reason = str::from_utf8(reason).map_err(|_| Violation::Utf8)?.into();
+            Item::Close(CloseFrame { code, reason })
+        }
+    })
+}

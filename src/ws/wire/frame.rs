@@ -1,0 +1,175 @@
+//! Frame headers: parsing a server's, and writing ours.
+
+use bytes::Bytes;
+
+/// A way in which a server broke RFC 6455 or RFC 7692.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[non_exhaustive]
+pub enum Violation {
+    /// A reserved bit was set that no agreed extension explains.
+    #[error("a reserved bit is set")]
+    ReservedBit,
+    /// The opcode is reserved.
+    #[error("an unknown opcode")]
+    Opcode,
+    /// Only clients mask.
+    #[error("a masked frame")]
+    Masked,
+    /// A length was not in its shortest form, or had its top bit set.
+    #[error("a badly encoded length")]
+    Length,
+    /// A control frame was fragmented, or longer than 125 bytes.
+    #[error("a fragmented or oversized control frame")]
+    ControlFrame,
+    /// A continuation had no start, or a message began inside another.
+    #[error("fragments out of order")]
+    Fragmentation,
+    /// A text message or a close reason was not UTF-8.
+    #[error("text that is not UTF-8")]
+    Utf8,
+    /// A close frame had half a code, or one that may not be sent.
+    #[error("an invalid close code")]
+    CloseCode,
+    /// A compressed message did not inflate.
+    #[error("corrupt compressed data")]
+    Compression,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Opcode {
+    Continuation = 0,
+    Text = 1,
+    Binary = 2,
+    Close = 8,
+    Ping = 9,
+    Pong = 10,
+}
+
+impl Opcode {
+    pub(crate) fn is_control(self) -> bool {
+        self as u8 >= 8
+    }
+}
+
+pub(super) const FIN: u8 = 0x80;
+const COMPRESSED: u8 = 0x40;
+const MASKED: u8 = 0x80;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Header {
+    pub(super) fin: bool,
+    pub(super) compressed: bool,
+    pub(super) opcode: Opcode,
+    pub(super) size: usize,
+    pub(super) payload: u64,
+}
+
+impl Header {
+    /// `None` if more bytes are needed.
+    pub(super) fn parse(bytes: &[u8]) -> Result<Option<Self>, Violation> {
+        let [first, second, rest @ ..] = bytes else {
+            return Ok(None);
+        };
+        let (fin, compressed) = (first & FIN != 0, first & COMPRESSED != 0);
+        let opcode = match first & 0x0f {
+            0 => Opcode::Continuation,
+            1 => Opcode::Text,
+            2 => Opcode::Binary,
+            8 => Opcode::Close,
+            9 => Opcode::Ping,
+            10 => Opcode::Pong,
+            _ => return Err(Violation::Opcode),
+        };
+        if first & 0x30 != 0 || (compressed && !matches!(opcode, Opcode::Text | Opcode::Binary)) {
+            return Err(Violation::ReservedBit);
+        }
+        if second & MASKED != 0 {
+            return Err(Violation::Masked);
+        }
+        if opcode.is_control() && (!fin || *second > 125) {
+            return Err(Violation::ControlFrame);
+        }
+        let (size, payload, least) = match (*second, rest.first_chunk(), rest.first_chunk()) {
+            (126, Some(&two), _) => (4, u16::from_be_bytes(two).into(), 126),
+            (127, _, Some(&eight)) => (10, u64::from_be_bytes(eight), 1 << 16),
+            (126 | 127, ..) => return Ok(None),
+            (short, ..) => (2, short.into(), 0),
+        };
+        if !(least..1 << 63).contains(&payload) {
+            return Err(Violation::Length);
+        }
+        Ok(Some(Self {
+            fin,
+            compressed,
+            opcode,
+            size,
+            payload,
+        }))
+    }
+}
+
+/// A whole, uncompressed frame of ours. It can be encoded piece by piece.
+#[derive(Debug)]
+pub(crate) struct OutFrame {
+    opcode: Opcode,
+    payload: Bytes,
+    mask: [u8; 4],
+}
+
+impl OutFrame {
+    pub(crate) fn new(opcode: Opcode, payload: Bytes, mask: [u8; 4]) -> Self {
+        Self {
+            opcode,
+            payload,
+            mask,
+        }
+    }
+
+    /// The length of a data frame's payload.
+    pub(crate) fn data_len(&self) -> Option<usize> {
+        (!self.opcode.is_control()).then_some(self.payload.len())
+    }
+
+    /// The length on the wire.
+    pub(crate) fn len(&self) -> usize {
+        self.header().1 + self.payload.len()
+    }
+
+    /// Appends the frame from byte `offset` on. The payload stops when `out` is `limit` long.
+    pub(crate) fn encode(&self, offset: usize, limit: usize, out: &mut Vec<u8>) {
+        let (header, size) = self.header();
+        out.extend_from_slice(&header[offset.min(size)..size]);
+        let from = offset.saturating_sub(size);
+        let to = self
+            .payload
+            .len()
+            .min(from + limit.saturating_sub(out.len()));
+        let start = out.len();
+        out.extend_from_slice(&self.payload[from..to]);
+
+        let key: [u8; 16] = std::array::from_fn(|at| self.mask[(from + at) % 4]);
+        let (blocks, tail) = out[start..].as_chunks_mut::<16>();
+        for block in blocks {
+            *block = (u128::from_ne_bytes(*block) ^ u128::from_ne_bytes(key)).to_ne_bytes();
+        }
+        tail.iter_mut()
+            .zip(key)
+            .for_each(|(byte, key)| *byte ^= key);
+    }
+
+    #[inline]
+    fn header(&self) -> ([u8; 14], usize) {
+        let mut header = [0; 14];
+        header[0] = FIN | self.opcode as u8;
+        let length = (self.payload.len() as u64).to_be_bytes();
+        let (marker, extra) = match self.payload.len() {
+            0..126 => (length[7], 0),
+            126..65_536 => (126, 2),
+            _ => (127, 8),
+        };
+        header[1] = MASKED | marker;
+        header[2..2 + extra].copy_from_slice(&length[8 - extra..]);
+        header[2 + extra..6 + extra].copy_from_slice(&self.mask);
+        (header, 6 + extra)
+    }
+}

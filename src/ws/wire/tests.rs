@@ -1,0 +1,1 @@
+//! Framing against arbitrary splits and against tungstenite.
