@@ -51,6 +51,13 @@ impl Fault {
         menu.map(|(fault, seconds)| (fault, Duration::from_secs(seconds)))
             .into()
     }
+
+    pub(super) fn meets_new_links(self) -> bool {
+        matches!(
+            self,
+            Self::Unreachable | Self::Unanswered | Self::RefuseUpgrade(_) | Self::TooManyRequests
+        )
+    }
 }
 
 impl fmt::Display for Fault {

@@ -7,6 +7,7 @@
 //!
 //! This is test code: where going on would make a test meaningless, it panics with the reason.
 
+pub mod event;
 mod fault;
 mod payload;
 mod record;
@@ -14,6 +15,7 @@ mod replay;
 mod reply;
 mod report;
 mod request;
+mod run;
 mod schedule;
 mod session;
 mod simulate;
@@ -28,6 +30,7 @@ pub use replay::{Replay, ReplayError};
 pub use reply::Reply;
 pub use report::{Breach, BreachKind, Percentiles, Receipts, Report, Series, Span, Traffic};
 pub use request::Request;
+pub use run::Run;
 pub use schedule::Schedule;
 pub use session::Session;
 pub use simulate::simulate;

@@ -28,6 +28,11 @@ impl Payload {
             Self::Binary(bytes) => bytes,
         }
     }
+
+    /// A copy of one of the client's messages, from its two accessors.
+    pub(super) fn copy(text: Option<&str>, bytes: &[u8]) -> Self {
+        text.map_or_else(|| bytes.to_vec().into(), Self::from)
+    }
 }
 
 impl From<String> for Payload {

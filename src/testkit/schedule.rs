@@ -32,10 +32,11 @@ impl Schedule {
         self
     }
 
-    /// Adds `count` faults at random times within `span`. They may overlap.
+    /// Adds `count` faults at random times, one in each equal share of `span`. They may overlap.
     ///
     /// Each entry of `menu` is a fault and the longest that it lasts; it lasts at least half of
-    /// that. No entry is used again until all have been. See [`Fault::menu`].
+    /// that. No entry is used again until all have been. See [`Fault::menu`]. A fault that only
+    /// a new link would meet comes with a reset.
     pub fn random(
         mut self,
         seed: u64,
@@ -45,7 +46,8 @@ impl Schedule {
     ) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut deck = Vec::new();
-        for _ in 0..count {
+        let count = u32::try_from(count).unwrap_or(u32::MAX);
+        for share in 0..count {
             if deck.is_empty() {
                 deck = menu.to_vec();
                 rng.shuffle(&mut deck);
@@ -56,7 +58,11 @@ impl Schedule {
             let mut up_to = |most: Duration| {
                 Duration::from_millis(rng.u64(..=most.as_millis().try_into().unwrap_or(u64::MAX)))
             };
-            self = self.fault(up_to(span), fault, longest - up_to(longest / 2));
+            let at = span / count * share + up_to(span / count);
+            self = self.fault(at, fault, longest - up_to(longest / 2));
+            if fault.meets_new_links() {
+                self = self.fault(at, Fault::Reset, Duration::ZERO);
+            }
         }
         self
     }

@@ -45,3 +45,10 @@ pub use subscribe::{Batches, Delivery, Events, Overflow, Subscriber};
 pub use wire::Violation;
 
 pub use crate::delivery::{Dropped, Subscription};
+
+#[cfg(feature = "testkit")]
+pub(crate) use {
+    event::Accepted,
+    message::{Stamp, Tag},
+    payload::CloseFrame,
+};

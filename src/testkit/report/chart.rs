@@ -159,7 +159,7 @@ impl<'a, 'b> Chart<'a, 'b> {
             .points
             .iter()
             .copied()
-            .filter(|(_, value)| value.is_finite());
+            .filter(|(_, value)| value.abs() < 1e300);
         let low = points
             .clone()
             .map(|(_, value)| value)
@@ -168,13 +168,19 @@ impl<'a, 'b> Chart<'a, 'b> {
             .clone()
             .map(|(_, value)| value)
             .fold(f64::NEG_INFINITY, f64::max);
+        // plotters never finishes looking for ticks in a range that is lost in rounding.
+        let flat = high - low <= 1e-9 * high.abs().max(1e-9);
         // Prices need their own range to show any movement; counts read best from zero.
-        let low = if low > 0.0 && (low < high / 2.0 || low >= high) {
+        let low = if low > 0.0 && (low < high / 2.0 || flat) {
             0.0
         } else {
             low
         };
-        let high = if high > low { high } else { low + 1.0 };
+        let high = if flat {
+            high + high.abs().max(1.0)
+        } else {
+            high
+        };
         if !(high - low).is_normal() {
             return Ok(());
         }
@@ -199,14 +205,16 @@ impl<'a, 'b> Chart<'a, 'b> {
         Ok(())
     }
 
-    /// The lowest and highest point of each pixel column: spikes stay, and the file stays small.
+    /// The ends and extremes of each pixel column: spikes stay, and the file stays small.
     fn thinned(&self, points: impl Iterator<Item = (f64, f64)>) -> Vec<(f64, f64)> {
         let points: Vec<_> = points.collect();
         let mut kept = Vec::new();
         for column in points.chunk_by(|a, b| self.x(a.0) == self.x(b.0)) {
             let by_value = |a: &&(f64, f64), b: &&(f64, f64)| a.1.total_cmp(&b.1);
+            kept.extend(column.first());
             kept.extend(column.iter().min_by(by_value));
             kept.extend(column.iter().max_by(by_value));
+            kept.extend(column.last());
         }
         kept.sort_by(|a: &(f64, f64), b| a.0.total_cmp(&b.0));
         kept.dedup();

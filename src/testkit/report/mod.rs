@@ -1,10 +1,13 @@
 //! What happened in a run, in figures that a test can assert on and a picture for people.
 
 mod chart;
+mod ledger;
 
 use std::time::Duration;
 
 use serde::{Serialize, Serializer};
+
+pub(super) use self::ledger::{Claim, Ledger};
 
 /// The outcome of a [`Run`](super::Run). Times count from its start, and are seconds in JSON.
 #[derive(Clone, Debug, PartialEq, Serialize)]

@@ -35,6 +35,21 @@ use crate::net;
 /// the last one is dropped.
 ///
 /// A panic in a script fails the test: it is raised again by the next wait, or by the drop.
+///
+/// ```
+/// use actix_tether::{Manager, testkit::{Venue, simulate}, ws};
+///
+/// simulate(1, async {
+///     let venue = Venue::start();
+///     let config = ws::Config::new(venue.ws_url("/feed"))?.net(venue.net()).on_open("join");
+///     let feed = Manager::start().connection(config).await?;
+///     feed.connect().await?;
+///
+///     venue.accept().await.reset();
+///     assert_eq!(venue.accept().await.recv_text().await, "join");
+///     Ok::<(), actix_tether::BoxError>(())
+/// }).unwrap();
+/// ```
 #[derive(Clone)]
 pub struct Venue(Arc<Running>);
 
@@ -87,7 +102,9 @@ impl Venue {
     pub fn net(&self) -> net::Config {
         let mut config = net::Config::default();
         if self.0.secure {
-            let trust = net::Tls::new().ca_pem(self.ca_pem().as_bytes());
+            let trust = net::Tls::new()
+                .without_platform_roots()
+                .ca_pem(self.ca_pem());
             config = config.tls(trust.expect("the venue's CA is valid PEM"));
         }
         match &self.0.place {
