@@ -2,10 +2,12 @@
 
 use std::{
     future::poll_fn,
+    mem,
+    pin::Pin,
     task::{Context, Poll, Waker},
 };
 
-use actix::{Message, Recipient};
+use actix::{Message, Recipient, dev::RecipientRequest};
 use futures::future::BoxFuture;
 
 use super::{Parcel, Receiver, Taken};
@@ -28,32 +30,41 @@ where
     M: Message<Result = ()> + Send + 'static,
     I: IntoIterator<Item = M> + 'static,
 {
-    let route = Route {
+    let mut route = Route {
         queue,
         recipient,
         unpack,
+        awaited: Box::pin(None),
     };
     Box::pin(async move {
         while route.recipient.connected() {
-            let Some(last) = poll_fn(|cx| route.poll_round(cx)).await else {
+            let sender = &mut route;
+            let Some(last) = poll_fn(move |cx| sender.poll_round(cx)).await else {
                 return;
             };
             // An error means that the actor stopped, which the loop checks, or restarted.
-            let _ = route.recipient.send(last).await;
+            route.awaited.set(Some(route.recipient.send(last)));
+            if let Some(answer) = route.awaited.as_mut().as_pin_mut() {
+                let _ = answer.await;
+            }
+            route.awaited.set(None);
             route.queue.release();
         }
     })
 }
 
-struct Route<P: Parcel, M: Message<Result = ()> + Send, I: IntoIterator<Item = M>> {
+struct Route<P: Parcel, M: Message<Result = ()> + Send + 'static, I: IntoIterator<Item = M>> {
     queue: Receiver<P>,
     recipient: Recipient<M>,
     unpack: fn(Taken<P>) -> I,
+    awaited: Pin<Box<Option<RecipientRequest<M>>>>,
 }
 
-impl<P: Parcel, M: Message<Result = ()> + Send, I: IntoIterator<Item = M>> Route<P, M, I> {
+impl<P: Parcel, M: Message<Result = ()> + Send + 'static, I: IntoIterator<Item = M>>
+    Route<P, M, I>
+{
     /// Sends a round but for its last message, which it returns.
-    fn poll_round(&self, cx: &Context<'_>) -> Poll<Option<M>> {
+    fn poll_round(&mut self, cx: &Context<'_>) -> Poll<Option<M>> {
         let (mut last, mut count) = (None, 0);
         while count < ROUND {
             let taken = match self.queue.poll_hold(cx) {
@@ -73,8 +84,14 @@ impl<P: Parcel, M: Message<Result = ()> + Send, I: IntoIterator<Item = M>> Route
 }
 
 /// The task's thread can stop before the actor's. What is queued then is bounded, and is owed.
-impl<P: Parcel, M: Message<Result = ()> + Send, I: IntoIterator<Item = M>> Drop for Route<P, M, I> {
+impl<P: Parcel, M: Message<Result = ()> + Send + 'static, I: IntoIterator<Item = M>> Drop
+    for Route<P, M, I>
+{
     fn drop(&mut self) {
+        // actix skips a message whose answer nobody awaits, so this small allocation must stay.
+        if self.awaited.is_some() {
+            mem::forget(mem::replace(&mut self.awaited, Box::pin(None)));
+        }
         self.queue.seal();
         let cx = Context::from_waker(Waker::noop());
         while self.recipient.connected()
