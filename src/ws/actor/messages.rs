@@ -209,4 +209,7 @@ handle!(Inspect => Stats, MessageResult<Inspect>, |actor, _| {
 pub(in crate::ws) struct InjectPanic;
 
 #[cfg(feature = "testkit")]
-handle!(InjectPanic => (), (), |_actor, _| panic!("a test asked for this panic"));
+handle!(InjectPanic => (), (), |_actor, _| {
+    // Unlike `panic!`, this prints nothing.
+    std::panic::resume_unwind(Box::new("a test asked for this panic"))
+});

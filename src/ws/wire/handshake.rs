@@ -55,7 +55,7 @@ impl Offer<'_> {
             headers.insert(SEC_WEBSOCKET_PROTOCOL, offered);
         }
         if self.deflate {
-            let offer = HeaderValue::from_static("permessage-deflate");
+            let offer = HeaderValue::from_static("permessage-deflate; client_max_window_bits");
             headers.insert(SEC_WEBSOCKET_EXTENSIONS, offer);
         }
     }
@@ -115,7 +115,7 @@ fn is_valid_deflate(extension: &[u8]) -> bool {
                         "server_no_context_takeover" | "client_no_context_takeover",
                         None
                     ) | (
-                        "server_max_window_bits",
+                        "server_max_window_bits" | "client_max_window_bits",
                         Some("8" | "9" | "10" | "11" | "12" | "13" | "14" | "15")
                     )
                 )

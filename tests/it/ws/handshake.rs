@@ -76,7 +76,7 @@ fn a_reply_that_does_not_match_the_offer_is_refused() {
         ("Sec-WebSocket-Extensions", "x-unknown", "extension"),
         (
             "Sec-WebSocket-Extensions",
-            "permessage-deflate; client_max_window_bits=9",
+            "permessage-deflate; client_max_window_bits",
             "extension",
         ),
         (
