@@ -177,6 +177,8 @@ impl Job {
             }
         }
         drop(stats);
+        #[cfg(feature = "metrics")]
+        self.measure(result.is_ok());
         if self.span.is_disabled() {
             return;
         }
@@ -192,6 +194,16 @@ impl Job {
         self.span.record("attempts", self.attempts);
         self.span.record("outcome", field::debug(outcome));
         tracing::debug!(parent: &self.span, "request ended");
+    }
+
+    #[cfg(feature = "metrics")]
+    fn measure(&self, succeeded: bool) {
+        let (name, total) = (&self.shared.name, self.submitted.elapsed());
+        let result = if succeeded { "ok" } else { "error" };
+        metrics::histogram!("tether_http_request_seconds", "name" => name.clone(), "result" => result)
+            .record(total);
+        metrics::histogram!("tether_http_queue_seconds", "name" => name.clone())
+            .record(total.saturating_sub(self.flown));
     }
 }
 

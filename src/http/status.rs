@@ -64,8 +64,10 @@ pub struct Stats {
     /// Bytes of response bodies, before decoding.
     pub bytes_received: u64,
     /// The sum of [`Timings::queue`](super::Timings::queue) over the requests that succeeded.
+    #[serde(with = "humantime_serde")]
     pub queue_time: Duration,
     /// The sum of [`Timings::total`](super::Timings::total) over the requests that succeeded.
+    #[serde(with = "humantime_serde")]
     pub total_time: Duration,
 }
 

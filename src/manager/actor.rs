@@ -39,6 +39,8 @@ pub struct ManagerActor {
     last_id: u64,
     rng: fastrand::Rng,
     shutdown: Option<Closing>,
+    /// Dropped with the actor, which is their signal.
+    pub(super) await_end: Vec<oneshot::Sender<()>>,
 }
 
 pub(super) struct Seating {
@@ -99,6 +101,7 @@ impl ManagerActor {
             last_id: 0,
             rng: fastrand::Rng::new(),
             shutdown: None,
+            await_end: Vec::new(),
         }
     }
 

@@ -15,6 +15,8 @@ pub struct Builder {
     threads: usize,
     arbiters: Vec<ArbiterHandle>,
     pub(super) hosts: hosts::Settings,
+    #[cfg(feature = "metrics")]
+    pub(super) metrics_period: Option<std::time::Duration>,
 }
 
 impl Builder {
@@ -46,12 +48,7 @@ impl Builder {
     ///
     /// Outside an actix `System` or a tokio `LocalSet`, as starting any actor does.
     pub fn build(self) -> Result<Manager, ConfigError> {
-        self.restart.validate()?;
-        let hosts = self.hosts.build()?;
-        if self.threads > MAX_THREADS {
-            let (kind, advice) = (ConfigErrorKind::OutOfRange, "must be at most 1,024");
-            return Err(ConfigError::new("threads", kind, advice));
-        }
+        self.validate()?;
         if self.threads > 0 && !System::is_registered() {
             let (kind, advice) = (ConfigErrorKind::Missing, "needs a running actix System");
             return Err(ConfigError::new("threads", kind, advice));
@@ -59,6 +56,25 @@ impl Builder {
         let own = (0..self.threads).map(|_| Seating::new(Arbiter::new().handle(), true));
         let lent = self.arbiters.into_iter();
         let seating = own.chain(lent.map(|arbiter| Seating::new(arbiter, false)));
-        Ok(Manager::launch(self.restart, seating.collect(), hosts))
+        let manager = Manager::launch(self.restart, seating.collect(), self.hosts.build());
+        #[cfg(feature = "metrics")]
+        if let Some(period) = self.metrics_period {
+            manager.keep_publishing(period);
+        }
+        Ok(manager)
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
+        self.restart.validate()?;
+        self.hosts.validate()?;
+        #[cfg(feature = "metrics")]
+        if let Some(period) = self.metrics_period {
+            ConfigError::nonzero("publish_metrics_every", period)?;
+        }
+        if self.threads > MAX_THREADS {
+            let (kind, advice) = (ConfigErrorKind::OutOfRange, "must be at most 1,024");
+            return Err(ConfigError::new("threads", kind, advice));
+        }
+        Ok(())
     }
 }

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The grace that children get when the last handle is dropped.
-const DROP_GRACE: Duration = Duration::from_secs(5);
+pub(crate) const DROP_GRACE: Duration = Duration::from_secs(5);
 
 /// Creates connections and hosts, restarts them after a panic, and shuts them down.
 ///
@@ -47,6 +47,8 @@ pub(super) struct Shared {
     pub(super) registry: Mutex<Registry>,
     pub(super) reports: Broadcast<Report>,
     pub(super) hosts: hosts::Pool,
+    #[cfg(feature = "metrics")]
+    pub(super) published: Mutex<super::publish::Published>,
 }
 
 impl Manager {
@@ -138,6 +140,14 @@ impl Manager {
         handles.into_iter().map(attach).collect()
     }
 
+    /// Resolves when the actor has been dropped. It does not keep it running.
+    pub(super) fn ended(&self) -> impl Future<Output = ()> + use<> {
+        let (alive, ended) = oneshot::channel();
+        self.addr
+            .do_send(Run::new(|actor, _| actor.await_end.push(alive)));
+        async { _ = ended.await }
+    }
+
     async fn seat<A: Child>(
         &self,
         naming: Naming,
@@ -170,6 +180,8 @@ impl Manager {
             registry: Mutex::default(),
             reports: Broadcast::new(),
             hosts,
+            #[cfg(feature = "metrics")]
+            published: Mutex::default(),
         });
         let lifeline = Lifeline::new(LastHandle(context.address()));
         let actor = ManagerActor::new(shared.clone(), lifeline.downgrade(), restart, seating);

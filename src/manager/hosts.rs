@@ -188,13 +188,16 @@ pub(super) struct Pool {
 }
 
 impl Settings {
-    pub(super) fn build(self) -> Result<Pool, ConfigError> {
+    pub(super) fn validate(&self) -> Result<(), ConfigError> {
+        ConfigError::nonzero("request_limit", self.limit.0.min(self.limit.1))
+    }
+
+    pub(super) fn build(self) -> Pool {
         let (requests, bytes) = self.limit;
-        ConfigError::nonzero("request_limit", requests.min(bytes))?;
-        Ok(Pool {
+        Pool {
             gate: Arc::new(Gate::new(requests, bytes)),
             defaults: self.defaults,
-        })
+        }
     }
 }
 

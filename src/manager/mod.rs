@@ -1,25 +1,37 @@
 //! The actor that creates, tracks, restarts and shuts down connections and hosts.
 
 mod actor;
+mod background;
 mod builder;
 mod connections;
 mod error;
 mod handle;
 mod hosts;
 mod messages;
+mod park;
+#[cfg(feature = "metrics")]
+mod publish;
 mod registry;
 mod report;
 mod restart;
+mod status;
 
 pub use actor::ManagerActor;
+#[cfg(feature = "blocking")]
+pub(crate) use background::new_runtime;
+pub use background::{Background, StartError};
 pub use builder::Builder;
 pub use connections::{CreateConnection, FindConnection};
 pub use error::CreateError;
+#[cfg(feature = "blocking")]
+pub(crate) use handle::DROP_GRACE;
 pub use handle::Manager;
 pub use hosts::{CreateHost, FindHost};
 pub use messages::{List, Remove, Shutdown, Subscribe};
+pub(crate) use park::{on_actor_thread, park};
 pub use registry::ChildInfo;
 pub use report::{Report, ShutdownSummary};
 pub use restart::RestartPolicy;
+pub use status::{ConnectionStatus, HostStatus, Status};
 
 pub use crate::supervise::ChildKind;

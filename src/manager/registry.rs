@@ -25,7 +25,7 @@ pub(super) struct Registry {
     pub(super) by_name: BTreeMap<Arc<str>, Listed>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Listed {
     pub(super) id: u64,
     pub(super) kind: ChildKind,
@@ -47,12 +47,7 @@ impl Registry {
     }
 
     pub(super) fn list(&self) -> Vec<ChildInfo> {
-        let info = |(name, listed): (&Arc<str>, &Listed)| ChildInfo {
-            name: name.to_string(),
-            kind: listed.kind,
-            restarts: listed.restarts,
-            failed: listed.failed,
-        };
+        let info = |(name, listed): (&Arc<str>, &Listed)| listed.info(name);
         self.by_name.iter().map(info).collect()
     }
 
@@ -63,7 +58,16 @@ impl Registry {
 }
 
 impl Listed {
-    fn handle<H: Handle>(&self) -> Option<H> {
+    pub(super) fn info(&self, name: &str) -> ChildInfo {
+        ChildInfo {
+            name: name.to_owned(),
+            kind: self.kind,
+            restarts: self.restarts,
+            failed: self.failed,
+        }
+    }
+
+    pub(super) fn handle<H: Handle>(&self) -> Option<H> {
         self.handle.as_ref()?.downcast_ref().cloned()
     }
 }

@@ -349,6 +349,11 @@ impl fmt::Debug for Config {
 }
 
 impl Settings {
+    /// For sending, and for connecting.
+    pub(super) fn budgets(&self) -> [Option<Budget>; 2] {
+        [self.budget.clone(), self.connect_budget.clone()]
+    }
+
     pub(super) fn liveness(&self) -> Patience {
         let margin = Duration::from_secs(10);
         let (ping_after, dead_after) = match (self.ping_after, self.dead_after) {

@@ -20,6 +20,7 @@ use super::{
 };
 use crate::{
     ConfigError, Gone,
+    limit::Budget,
     supervise::{Handle, Lifeline},
 };
 
@@ -200,6 +201,11 @@ impl Connection {
     #[cfg(feature = "testkit")]
     pub fn inject_panic(&self) {
         self.addr.do_send(super::actor::messages::InjectPanic);
+    }
+
+    /// For sending, and for connecting.
+    pub(crate) fn budgets(&self) -> [Option<Budget>; 2] {
+        self.shared.budgets.lock().clone()
     }
 
     pub(super) fn new(addr: Addr<ConnectionActor>, shared: Arc<Shared>) -> Self {

@@ -13,6 +13,7 @@ use tracing::Span;
 
 use super::outlet::Outlet;
 use crate::{
+    limit::Budget,
     supervise::Seat,
     ws::{
         Config, ErrorKind, Event, State, Stats, TopicEvent, TopicEventKind, TopicState,
@@ -30,6 +31,8 @@ pub(crate) struct Shared {
     pub(crate) outbox: Arc<Outbox>,
     pub(crate) door: Arc<Door>,
     pub(crate) topics: Topics,
+    /// Those of the present config, for the manager's status.
+    pub(crate) budgets: Mutex<[Option<Budget>; 2]>,
     stats: Mutex<Stats>,
 }
 
@@ -74,6 +77,7 @@ impl Core {
             outbox: Arc::new(Outbox::new(super::limits(config))),
             door: Arc::default(),
             topics: Topics::default(),
+            budgets: Mutex::new(config.0.budgets()),
             stats: Mutex::default(),
         });
         Self {

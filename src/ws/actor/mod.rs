@@ -97,6 +97,7 @@ impl ConnectionActor {
             Command::Reconfigure(config, waiter) => {
                 machine.handle_reconfigure(Policy::of(&config.0), usual_close, now);
                 self.core.shared.outbox.set_limits(limits(&config));
+                *self.core.shared.budgets.lock() = config.0.budgets();
                 self.core.reconfigured = true;
                 // Dropped last, as dropping a user's hook can panic.
                 let _old = mem::replace(&mut self.config, config);

@@ -133,6 +133,8 @@ impl Socket {
             Ok(Some(Item::Pong(payload))) => {
                 if let Some(round_trip) = self.outbound.handle_pong(&payload, now.real) {
                     core.count(|stats| stats.round_trip = Some(round_trip));
+                    #[cfg(feature = "metrics")]
+                    metrics::histogram!("tether_ws_ping_seconds", "name" => core.shared.name.clone()).record(round_trip);
                 }
             }
             Ok(Some(Item::Close(frame))) => self.handle_close(frame, core),
