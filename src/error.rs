@@ -46,6 +46,12 @@ impl ConfigError {
         self
     }
 
+    /// The same error, about the setting as a config file spells it.
+    pub(crate) fn at(mut self, path: String) -> Self {
+        self.setting = path.into();
+        self
+    }
+
     /// Refuses a count, size or duration of zero.
     pub(crate) fn nonzero<T: Default + PartialEq>(
         setting: &'static str,
