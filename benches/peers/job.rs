@@ -10,6 +10,7 @@ use std::{
 
 use rustls::{
     ClientConfig, RootCertStore,
+    crypto::{CryptoProvider, ring},
     pki_types::{CertificateDer, pem::PemObject},
 };
 
@@ -64,6 +65,11 @@ impl Corpus {
     }
 }
 
+/// The provider that actix-tether uses.
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
 pub fn recordings() -> Option<PathBuf> {
     env::var_os("TETHER_FEEDS").map(PathBuf::from)
 }
@@ -105,7 +111,9 @@ impl Job {
     pub fn tls(&self) -> Result<Arc<ClientConfig>> {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_slice(self.certificate.as_bytes())?)?;
-        let config = ClientConfig::builder().with_root_certificates(roots);
+        let config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots);
         Ok(Arc::new(config.with_no_client_auth()))
     }
 

@@ -98,6 +98,7 @@ impl Options {
         let entry = entry.ok_or("the suite has no such client")?;
         meter::allow_many_sockets()?;
         if role == "--serve" {
+            meter::pin_to_core(0)?;
             return server::serve(entry.work);
         }
         thread::spawn(|| {
@@ -106,6 +107,7 @@ impl Options {
             process::exit(1);
         });
         let job = Job::start(entry.work, self.child("--serve", suite, entry)?)?;
+        meter::pin_to_core(1)?;
         println!("{}", serde_json::to_string(&(entry.run)(&job)?)?);
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::{fs, ops::Range, sync::OnceLock};
 
 use rustix::{
     process::{Resource, getrlimit, setrlimit},
+    thread::{CpuSet, sched_getaffinity, sched_setaffinity},
     time::{ClockId, clock_gettime},
 };
 use serde::{Deserialize, Serialize};
@@ -70,6 +71,19 @@ pub fn allow_many_sockets() -> Result {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     Ok(setrlimit(Resource::Nofile, limit)?)
+}
+
+/// Keeps this thread on one of the allowed cores. Sharing a core with the server would change
+/// the cost of a read from run to run.
+pub fn pin_to_core(nth: usize) -> Result {
+    let allowed = sched_getaffinity(None)?;
+    let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+    if let Some(core) = cores.nth(nth) {
+        let mut only = CpuSet::new();
+        only.set(core);
+        sched_setaffinity(None, &only)?;
+    }
+    Ok(())
 }
 
 pub fn quantile(values: &mut [f64], share: f64) -> f64 {

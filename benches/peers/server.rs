@@ -14,7 +14,7 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 use crate::{
     Result,
-    job::{Kind, Work},
+    job::{Kind, Work, provider},
     meter::{self, Digest, STAMP},
 };
 
@@ -30,7 +30,9 @@ pub fn serve(work: Work) -> Result {
     let listener = TcpListener::bind("127.0.0.1:0")?;
     let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
     let key = PrivateKeyDer::try_from(identity.signing_key.serialize_der())?;
-    let tls = ServerConfig::builder().with_no_client_auth();
+    let tls = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth();
     let tls = Arc::new(tls.with_single_cert(vec![identity.cert.der().clone()], key)?);
     let greeting = (listener.local_addr()?.port(), identity.cert.pem());
     println!("{}", serde_json::to_string(&greeting)?);
