@@ -67,12 +67,12 @@ impl Budget {
         match self
             .limits()
             .iter()
-            .find(|limit| limit.weight_of(cost) > limit.capacity)
+            .find(|limit| limit.weight_of(cost) > limit.heaviest())
         {
             Some(limit) => Err(CostError::TooHeavy {
                 limit: limit.name.to_string(),
                 weight: limit.weight_of(cost),
-                capacity: limit.capacity,
+                capacity: limit.heaviest(),
             }),
             None => Ok(()),
         }

@@ -41,14 +41,18 @@ pub(super) fn charges(limits: &[Limit], cost: &Cost) -> impl Iterator<Item = (Me
     })
 }
 
-/// The gates that a request must pass, with its weight at each.
+/// The gates that a request must pass, with the room that it needs at each.
 pub(super) fn gates(
     limits: &[Limit],
     cost: &Cost,
     priority: Priority,
 ) -> impl Iterator<Item = (Gate, u64)> {
-    let pause = (priority < Priority::Control).then_some((Gate::Pause, 0));
-    let meters = charges(limits, cost).map(|(id, weight)| (Gate::Meter(id), weight));
+    let is_ordinary = priority < Priority::Control;
+    let pause = is_ordinary.then_some((Gate::Pause, 0));
+    let meters = charges(limits, cost).map(move |(id, weight)| {
+        let kept_free = u64::from(is_ordinary) * u64::from(limits[id.limit].control_share);
+        (Gate::Meter(id), weight + kept_free)
+    });
     pause.into_iter().chain(meters)
 }
 

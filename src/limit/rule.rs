@@ -30,6 +30,7 @@ pub struct Limit {
     pub(super) period: Duration,
     pub(super) headroom: Duration,
     pub(super) per_key: bool,
+    pub(super) control_share: u32,
     specific: bool,
     unweighted: bool,
     clock: Option<Arc<dyn WallClock>>,
@@ -68,6 +69,15 @@ impl Limit {
         self
     }
 
+    /// Keeps `weight` of the capacity free for [`Priority::Control`](super::Priority::Control).
+    ///
+    /// Going first does not help a heartbeat once other messages have used up a long window. Reserve
+    /// the most that control frames take in a window and its headroom. No cost may exceed the rest.
+    pub fn reserve_for_control(mut self, weight: u32) -> Self {
+        self.control_share = weight;
+        self
+    }
+
     /// Counts separately for each [`Cost::key`]. A key with nothing counted is forgotten.
     pub fn per_key(mut self) -> Self {
         self.per_key = true;
@@ -102,6 +112,7 @@ impl Limit {
             period,
             headroom: headroom.min(period / 4),
             per_key: false,
+            control_share: 0,
             specific: false,
             unweighted: false,
             clock: None,
@@ -112,6 +123,8 @@ impl Limit {
         use ConfigErrorKind::{Conflict, OutOfRange};
         let (kind, advice) = if self.capacity == 0 {
             (OutOfRange, "the capacity must be more than zero")
+        } else if self.control_share >= self.capacity {
+            (OutOfRange, "the reserve must be less than the capacity")
         } else if self.period.is_zero() {
             (OutOfRange, "the window must be longer than zero")
         } else if self.kind == (Kind::Bucket { refill: 0 }) {
@@ -126,6 +139,11 @@ impl Limit {
 
     pub(super) fn error(&self, kind: ConfigErrorKind, advice: &str) -> ConfigError {
         ConfigError::new("limit", kind, format!("in `{}`, {advice}", self.name))
+    }
+
+    /// The most that one cost may weigh.
+    pub(super) fn heaviest(&self) -> u32 {
+        self.capacity - self.control_share
     }
 
     /// What `cost` counts for here.
@@ -158,6 +176,7 @@ impl fmt::Debug for Limit {
             .field("period", &self.period)
             .field("headroom", &self.headroom)
             .field("per_key", &self.per_key)
+            .field("control_share", &self.control_share)
             .field("specific", &self.specific)
             .field("unweighted", &self.unweighted)
             .finish_non_exhaustive()

@@ -155,3 +155,15 @@ fn threads_with_runtimes_of_their_own_never_exceed_a_shared_budget() {
     assert_eq!(writes.len(), 1_000);
     assert!(writes.windows(51).all(|run| run[50] - run[0] >= ms(20)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_reserve_is_left_to_control_frames() {
+    let budget = budget([rolling("a", 10, 60_000).reserve_for_control(2)]);
+    assert!(budget.check(&Cost::weight(9)).is_err());
+    assert!(take(&budget, 8) && !take(&budget, 1));
+    let urgent = enqueue(&budget, 1, High).await;
+    assert_eq!(wait(&budget, 2, Control).await, 0);
+    assert_eq!(wait(&budget, 1, Control).await, 60_000);
+    assert_eq!(urgent.await.unwrap(), 60_000);
+    assert!(Budget::new([rolling("a", 2, 1).reserve_for_control(2)]).is_err());
+}
