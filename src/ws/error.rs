@@ -216,7 +216,8 @@ impl fmt::Debug for Rejection {
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum RotateError {
-    /// The new socket failed. The old one stays, and the rotation is tried again with backoff.
+    /// The new socket failed. The old one stays, and the rotation is tried again with backoff
+    /// unless the protocol said to stop.
     #[error("the new socket failed: {0}")]
     Failed(#[source] Error),
     /// There was no working socket to take over from, or it ended first.

@@ -122,6 +122,7 @@ impl Core {
         let room = self.outlet.hub.poll_room(cx);
         let paused = room.is_pending();
         if self.clock.set_paused(paused) {
+            self.machine.handle_paused(paused, Instant::now());
             self.count(|stats| stats.paused = paused);
             if !mem::replace(&mut self.warned_of_stall, true) {
                 tracing::warn!(parent: &self.span, "a subscriber's queue is full: reading waits");

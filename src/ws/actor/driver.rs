@@ -135,7 +135,7 @@ impl ConnectionActor {
                     if socket.id == old {
                         socket.retire(core);
                     } else if core.machine.role(socket.id) == Role::Current {
-                        socket.take_over(core);
+                        socket.take_over(false, core);
                         if !socket.has_protocol() {
                             core.outlet
                                 .event(TopicEvent::new(None, TopicEventKind::Unproven));
@@ -146,7 +146,7 @@ impl ConnectionActor {
             }
             Directive::Promote => {
                 if let Some(socket) = sockets.find(|it| core.machine.role(it.id) == Role::Current) {
-                    socket.take_over(core);
+                    socket.take_over(true, core);
                 }
                 self.await_rotated
                     .answer(&Err(crate::ws::RotateError::NotWorking));
@@ -203,7 +203,10 @@ impl ConnectionActor {
 
     fn cut_over_if_caught_up(&mut self) {
         let core = &mut self.core;
+        let is_joining =
+            |it: &Socket| core.machine.role(it.id) == Role::Standby && !it.is_settled();
         if core.machine.is_standby_ready()
+            && !self.sockets.iter().any(is_joining)
             && core.tracker.as_mut().is_none_or(|it| it.is_caught_up())
         {
             core.machine.handle_caught_up();

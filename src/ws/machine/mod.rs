@@ -152,7 +152,7 @@ impl Machine {
         self.must_renew |= ending.renew;
         match role {
             Role::Current => self.lose_current(ending, now),
-            Role::Standby => self.lose_standby(ending.error, now),
+            Role::Standby => self.lose_standby(ending, now),
             Role::Closing => self.finish_closing(&ending),
             Role::Retired => {}
         }

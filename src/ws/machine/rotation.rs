@@ -1,13 +1,13 @@
 //! The part of the machine that replaces a working socket with a second one.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{Directive, Machine, Role, SocketId};
+use super::{Directive, Ending, Machine, Role, SocketId};
 use crate::{
     limit::after,
-    ws::{Error, Event, RotateError, Rotated, State},
+    ws::{Event, RotateError, Rotated, State},
 };
 
 impl Machine {
@@ -21,21 +21,33 @@ impl Machine {
 
     /// The server announces the end of `socket`. One that does so on every new socket gets backoff.
     pub(in crate::ws) fn handle_rotation_notice(&mut self, socket: SocketId, now: Instant) {
-        let Some(current) = self.current.as_ref().filter(|slot| slot.id == socket) else {
-            return;
-        };
-        if self.standby.is_some() {
-            return;
-        }
-        if self.is_healthy(current, now) {
-            self.rotation.early_notices = 0;
+        let role = self.role(socket);
+        match (role, &self.current, &self.standby) {
+            (Role::Current, Some(current), None) if self.is_healthy(current, now) => {
+                self.rotation.early_notices = 0;
+            }
+            (Role::Current, _, None) => {}
+            (Role::Standby, ..) if self.rotation.next_due.is_none() => {}
+            _ => return,
         }
         let delay = match self.rotation.early_notices.max(self.rotation.failures) {
             0 => Duration::ZERO,
             count => self.policy.backoff.delay(count, &mut self.rng),
         };
         self.rotation.early_notices = self.rotation.early_notices.saturating_add(1);
-        self.rotate_by(after(now, delay), now);
+        match role {
+            Role::Standby => self.rotation.next_due = Some(after(now, delay)),
+            _ => self.rotate_by(after(now, delay), now),
+        }
+    }
+
+    /// The overlap does not run while a subscriber keeps the old socket's backlog from being read.
+    pub(in crate::ws) fn handle_paused(&mut self, paused: bool, now: Instant) {
+        let since = mem::replace(&mut self.rotation.paused_since, paused.then_some(now));
+        let ready_at = self.standby.as_ref().and_then(|slot| slot.ready_at);
+        if let (Some(since), Some(ready_at), Some(due)) = (since, ready_at, self.rotation.due) {
+            self.rotation.due = Some(after(due, now - since.max(ready_at)));
+        }
     }
 
     /// The standby is known to continue every topic where the current socket has got to.
@@ -58,7 +70,7 @@ impl Machine {
     pub(super) fn rotation_due(&self) -> Option<Instant> {
         let due = self.rotation.due.filter(|_| self.state == State::Working)?;
         match self.standby {
-            Some(_) => Some(due),
+            Some(_) => self.rotation.paused_since.is_none().then_some(due),
             None => self.not_before.max(Some(due)),
         }
     }
@@ -67,9 +79,10 @@ impl Machine {
     pub(super) fn advance_rotation(&mut self) {
         self.rotation.due = None;
         let Some(standby) = self.standby.take() else {
-            self.standby = Some(self.dial());
+            (self.standby, self.rotation.next_due) = (Some(self.dial()), None);
             return;
         };
+        self.rotation.due = self.rotation.next_due.take();
         let open = standby.open.as_ref().map(|(open, _)| open.clone());
         if let Some((old, open)) = self.current.replace(standby).zip(open) {
             let old_epoch = old.epoch().unwrap_or_default();
@@ -89,19 +102,20 @@ impl Machine {
         self.rotation.failures = 0;
     }
 
-    pub(super) fn lose_standby(&mut self, error: Error, now: Instant) {
+    /// It is tried again with backoff, unless the venue has said to stop.
+    pub(super) fn lose_standby(&mut self, Ending { error, stop, .. }: Ending, now: Instant) {
         self.standby = None;
         self.url = (self.url + 1) % self.policy.urls;
         self.rotation.failures = self.rotation.failures.saturating_add(1);
         let delay = (self.policy.backoff).delay(self.rotation.failures, &mut self.rng);
-        self.rotation.due = Some(after(now, delay));
+        self.rotation.due = (!stop).then(|| after(now, delay));
         self.events.push_back(Event::Error(error.clone()));
         self.abort_rotation(RotateError::Failed(error));
     }
 
     /// The current socket ended in mid-rotation, so the standby is the reconnect.
     pub(super) fn promote_standby(&mut self) {
-        (self.current, self.rotation.due) = (self.standby.take(), None);
+        (self.current, self.rotation.due) = (self.standby.take(), self.rotation.next_due.take());
         self.announce_reconnecting(Duration::ZERO);
         let Some(slot) = &self.current else { return };
         let open = slot.open.as_ref().map(|(open, _)| open.clone());

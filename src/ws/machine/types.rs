@@ -149,4 +149,8 @@ pub(super) struct Rotation {
     pub(super) failures: u32,
     /// Notices in a row that came before their socket was healthy.
     pub(super) early_notices: u32,
+    /// When to replace the standby in turn, which has had a notice of its own.
+    pub(super) next_due: Option<Instant>,
+    /// Since when nothing is read.
+    pub(super) paused_since: Option<Instant>,
 }

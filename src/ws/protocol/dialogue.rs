@@ -41,6 +41,8 @@ pub(crate) struct Dialogue {
     heartbeat: Option<(Duration, Instant)>,
     beat_is_due: bool,
     renew_at: Option<Instant>,
+    /// The credentials changed while a login was out.
+    login_is_stale: bool,
     notes: VecDeque<Note>,
 }
 
@@ -68,6 +70,8 @@ pub(crate) enum Note {
     Ready,
     Topic(Arc<str>, TopicState),
     Quiet(Arc<str>),
+    /// Nothing more is to be expected on a topic.
+    Left(Arc<str>),
     Act(Action),
     /// The socket goes on.
     Report(Error),
@@ -116,6 +120,7 @@ impl Dialogue {
             heartbeat: None,
             beat_is_due: false,
             renew_at: None,
+            login_is_stale: false,
             notes: VecDeque::new(),
         };
         for wanted in opening.topics {
@@ -171,15 +176,21 @@ impl Dialogue {
 
     pub(crate) fn handle_gap(&mut self, topic: &str, now: Now) {
         if self.rules.rejoin_on_gap {
-            self.joins.rejoin(topic, now.reading);
+            self.rejoin(topic, now);
         }
+    }
+
+    pub(crate) fn rejoin(&mut self, topic: &str, now: Now) {
+        self.joins.rejoin(topic, now.reading);
     }
 
     /// The hook has run for a renewal, or there is none.
     pub(crate) fn handle_credentials(&mut self, token: Option<SecretString>, now: Now) {
         self.session.token = token.or(self.session.token.take());
-        if matches!(self.login, Login::Done) {
-            self.login = Login::Due { since: now.reading };
+        match self.login {
+            Login::Done => self.login = Login::Due { since: now.reading },
+            Login::Sent { .. } => self.login_is_stale = true,
+            Login::AfterGreeting { .. } | Login::Due { .. } => {}
         }
     }
 
@@ -233,6 +244,7 @@ impl Dialogue {
         match self.joins.changes.pop_front() {
             Some((topic, Change::State(state))) => Some(Note::Topic(topic, state)),
             Some((topic, Change::Quiet)) => Some(Note::Quiet(topic)),
+            Some((topic, Change::Left)) => Some(Note::Left(topic)),
             None if self.phase == Phase::Joining && self.joins.is_settled() => {
                 self.phase = Phase::Ready;
                 Some(Note::Ready)
@@ -243,6 +255,16 @@ impl Dialogue {
 
     pub(crate) fn topic_states(&self) -> Vec<(Arc<str>, TopicState)> {
         self.joins.states()
+    }
+
+    /// Whether every topic has been answered.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.joins.is_settled()
+    }
+
+    /// Whether closing now would cut off a call, or a message of the protocol's own.
+    pub(crate) fn has_business(&self) -> bool {
+        !self.calls.is_empty() || !self.replies.is_empty()
     }
 
     pub(crate) fn has_control(&self) -> bool {
@@ -306,7 +328,7 @@ impl Dialogue {
     fn encode_topics(&mut self, now: Now) -> Option<Payload> {
         let (id, most) = (self.session.request_id, self.rules.topics_per_request);
         let deadline = after(now.reading, self.rules.stage_timeout);
-        let next = self.joins.next(id, most, deadline);
+        let next = self.joins.next(id, most, now.reading, deadline);
         let (Next::Leave(topics) | Next::Join(topics)) = &next;
         let topics: Vec<&str> = topics.iter().map(|topic| &**topic).collect();
         let payload = match next {
@@ -316,7 +338,7 @@ impl Dialogue {
         if payload.is_none() {
             let refusal = Err("the protocol has no message to join it with");
             self.joins.answer_request(id, refusal, now.reading);
-        } else if !self.rules.joins_are_answered {
+        } else if !self.rules.joins_are_answered && matches!(next, Next::Join(_)) {
             self.joins.answer_request(id, Ok(()), now.reading);
         }
         payload
@@ -357,7 +379,10 @@ impl Dialogue {
             }
             Effect::Greeted => {}
             Effect::Login(Ok(())) => {
-                self.login = Login::Done;
+                self.login = match std::mem::take(&mut self.login_is_stale) {
+                    true => Login::Due { since: now.reading },
+                    false => Login::Done,
+                };
                 if self.phase < Phase::Joining {
                     self.phase = Phase::Joining;
                     self.notes.push_back(Note::LoggedIn);

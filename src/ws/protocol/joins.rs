@@ -30,6 +30,8 @@ pub(super) struct Joins {
 pub(super) enum Change {
     State(TopicState),
     Quiet,
+    /// The venue has answered a leave, or has had the time to.
+    Left,
 }
 
 #[derive(Debug)]
@@ -38,7 +40,7 @@ struct Topic {
     state: TopicState,
     /// The id of the join that is out, or was answered.
     request: Option<u64>,
-    /// Data proves nothing about a rejoin: it may have been on its way before the leave.
+    /// Early data proves nothing about a rejoin: it may have been on its way before the leave.
     is_rejoin: bool,
     heard: Option<Instant>,
     watched_at: Option<Instant>,
@@ -46,8 +48,9 @@ struct Topic {
 
 #[derive(Debug)]
 struct Request {
-    /// Empty for a leave, which is kept only to recognise its answer.
     topics: Vec<Arc<str>>,
+    is_leave: bool,
+    sent: Instant,
     deadline: Instant,
 }
 
@@ -106,23 +109,31 @@ impl Joins {
 
     /// Makes request `id` of up to `most` topics. Leaves go first: they free a venue's slots, and
     /// a rejoin depends on it.
-    pub(super) fn next(&mut self, id: u64, most: usize, deadline: Instant) -> Next {
-        let leaves = std::iter::from_fn(|| self.to_leave.pop_first());
-        let leaves: Vec<_> = leaves.take(most).collect();
-        let joins = std::iter::from_fn(|| Some(self.to_join.pop_first()?.1));
-        let topics: Vec<_> = joins
-            .take(if leaves.is_empty() { most } else { 0 })
-            .collect();
-        for name in &topics {
+    pub(super) fn next(&mut self, id: u64, most: usize, sent: Instant, deadline: Instant) -> Next {
+        let is_leave = !self.to_leave.is_empty();
+        let topics = std::iter::from_fn(|| match is_leave {
+            true => self.to_leave.pop_first(),
+            false => Some(self.to_join.pop_first()?.1),
+        });
+        let topics: Vec<_> = topics.take(most).collect();
+        for name in topics.iter().filter(|_| !is_leave) {
             if let Some(topic) = self.topics.get_mut(name) {
                 topic.request = Some(id);
             }
         }
-        let next = match leaves.is_empty() {
-            true => Next::Join(topics.clone()),
-            false => Next::Leave(leaves),
+        let next = match is_leave {
+            true => Next::Leave(topics.clone()),
+            false => Next::Join(topics.clone()),
         };
-        self.requests.insert(id, Request { topics, deadline });
+        self.requests.insert(
+            id,
+            Request {
+                topics,
+                is_leave,
+                sent,
+                deadline,
+            },
+        );
         next
     }
 
@@ -137,7 +148,9 @@ impl Joins {
             return false;
         };
         for name in request.topics {
-            if self.awaits(&name, id) {
+            if request.is_leave {
+                self.changes.push_back((name, Change::Left));
+            } else if self.awaits(&name, id) {
                 self.answer(&name, answer, now);
             }
         }
@@ -207,8 +220,16 @@ impl Joins {
             .filter(|it| it.get().deadline <= now)
         {
             let (id, request) = due.remove_entry();
+            // Data as late as this was not on its way before a rejoin's leave.
+            let late = Some(request.sent + (request.deadline - request.sent) / 2);
             for name in request.topics {
-                if self.awaits(&name, id) {
+                if request.is_leave {
+                    self.changes.push_back((name, Change::Left));
+                } else if !self.awaits(&name, id) {
+                    continue;
+                } else if self.topics.get(&name).is_some_and(|it| it.heard > late) {
+                    self.answer(&name, Ok(()), now);
+                } else {
                     unanswered = true;
                     self.ask_again(&name, now);
                 }

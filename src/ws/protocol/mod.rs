@@ -7,10 +7,12 @@ mod rules;
 mod sequence;
 mod session;
 mod topic;
+mod track;
 mod tracker;
 
 use std::{
     borrow::Cow,
+    collections::HashMap,
     time::{Duration, SystemTime},
 };
 
@@ -19,6 +21,7 @@ pub(super) use calls::Calls;
 pub(super) use dialogue::{Dialogue, Note, Opening, Verdict};
 pub use rules::{Rules, SequenceScope};
 pub use sequence::{Order, Sequence};
+use serde::de::IgnoredAny;
 pub use session::Session;
 pub(super) use topic::Topics;
 pub use topic::{Join, JoinError, TopicEvent, TopicEventKind, TopicState};
@@ -93,12 +96,18 @@ pub trait Protocol: 'static {
     }
 
     /// The message for a [`Call`](super::Call), whose request is given as JSON. The default adds
-    /// [`Session::request_id`] to a JSON object as `"id"`. It may be called again for the same
-    /// call, with another id, if the socket had no room.
+    /// [`Session::request_id`] to a JSON object as `"id"`, and refuses one that has an id. It may
+    /// be called again for the same call, with another id, if the socket had no room.
     fn call(&mut self, request: &str, session: &mut Session) -> Result<Payload, BoxError> {
         let fields = request
             .strip_prefix('{')
             .ok_or("a call must be a JSON object")?;
+        // The venue would answer to the user's id, which may be that of another call.
+        if request.contains(r#""id""#)
+            && serde_json::from_str::<HashMap<String, IgnoredAny>>(request)?.contains_key("id")
+        {
+            return Err("a call must leave its `id` to the connection".into());
+        }
         let comma = if fields == "}" { "" } else { "," };
         Ok(format!(r#"{{"id":{}{comma}{fields}"#, session.request_id()).into())
     }

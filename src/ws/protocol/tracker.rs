@@ -6,23 +6,17 @@
 //! lost, because the old socket never stopped.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     mem,
     sync::Arc,
-    time::Duration,
 };
 
-use tokio::time::Instant;
-
-use super::{Order, Protocol, Sequence, SequenceScope, TopicEvent, TopicEventKind};
+use super::{Order, Protocol, Sequence, SequenceScope, TopicEvent, track::Track};
 use crate::ws::{Error, ErrorKind, Message, message::Tag};
 
 /// The memory for topic names, which the server chooses, and for a standby's held messages.
 const MAX_NAME_BYTES: usize = 64 << 20;
 const MAX_HELD_BYTES: usize = 32 << 20;
-/// A topic with nothing but duplicates for this long has had its numbers reset. Dropping them for
-/// ever would be a silently dead feed.
-const STUCK_AFTER: Duration = Duration::from_secs(10);
 
 /// Takes what comes out, in order.
 pub(crate) trait Sink {
@@ -48,13 +42,15 @@ pub(crate) struct Tracker {
     vacant: Vec<usize>,
     name_bytes: usize,
     overlap: Option<Overlap>,
+    /// Topics whose subscribers await a snapshot that only a rejoin will bring.
+    pub(crate) to_rejoin: Vec<Arc<str>>,
 }
 
 #[derive(Debug, Default)]
 struct Overlap {
     handovers: BTreeMap<usize, Handover>,
     /// Tracks that may still hold the cutover back.
-    unsettled: Vec<usize>,
+    unsettled: BTreeSet<usize>,
     held_bytes: usize,
 }
 
@@ -64,20 +60,8 @@ struct Handover {
     proven: bool,
     /// Messages with no usable sequence are taken from the standby.
     switched: bool,
+    has_spoken: bool,
     held: VecDeque<(Message, Option<Sequence>)>,
-}
-
-#[derive(Debug, Default)]
-struct Track {
-    name: Option<Arc<str>>,
-    last: Option<Sequence>,
-    /// The epochs that are known to have carried `last`.
-    level: [u64; 2],
-    /// Two sockets have fed it, so one may be behind.
-    contested: bool,
-    unsequenced: bool,
-    newest_epoch: u64,
-    stuck_since: Option<Instant>,
 }
 
 impl Tracker {
@@ -87,7 +71,7 @@ impl Tracker {
             *self = Self::default();
         }
         (self.scope, self.overlap) = (scope, None);
-        self.tracks.iter_mut().for_each(|it| it.contested = false);
+        self.tracks.iter_mut().for_each(Track::handle_hole);
     }
 
     /// A topic was left, so the hole until it is joined again is no gap.
@@ -105,6 +89,13 @@ impl Tracker {
                 .into_iter()
                 .flat_map(|it| it.held);
             overlap.held_bytes -= held.map(|(it, _)| it.batch().weight()).sum::<usize>();
+        }
+    }
+
+    /// Subscribers were told that the topic went quiet.
+    pub(crate) fn handle_quiet(&mut self, topic: &str) {
+        if let Some(&at) = self.by_name.get(topic) {
+            self.tracks[at].handle_hole();
         }
     }
 
@@ -126,15 +117,8 @@ impl Tracker {
         let track = &mut self.tracks[at];
         let comparable = sequence.filter(|_| self.scope != SequenceScope::Socket);
         let Some(overlap) = &mut self.overlap else {
-            match (source, comparable) {
-                (Source::Retired, Some(next)) if track.links(message, next, rule) => {
-                    track.deliver(message, sequence, sink);
-                }
-                // Until the new socket speaks on this topic, the old one's word cannot be stale.
-                (Source::Retired, _) if track.newest_epoch <= message.epoch() => {
-                    track.check(message, comparable, rule, sink);
-                }
-                (Source::Retired, _) => {}
+            match source {
+                Source::Retired => track.check_straggler(message, comparable, rule, sink),
                 _ => track.check(message, sequence, rule, sink),
             }
             return Ok(());
@@ -144,11 +128,14 @@ impl Tracker {
             Source::Retired => return Ok(()),
             Source::Current if comparable.is_none() && handover.switched => return Ok(()),
             Source::Current => {
+                if track.last.is_none() && comparable.is_some() {
+                    overlap.unsettled.insert(at);
+                }
                 track.check(message, sequence, rule, sink);
                 false
             }
             Source::Standby { ready } => {
-                track.contested = true;
+                (track.contested, handover.has_spoken) = (true, true);
                 let message = message.detach();
                 overlap.held_bytes += message.batch().weight();
                 handover.held.push_back((message, sequence));
@@ -187,16 +174,18 @@ impl Tracker {
             if !settled {
                 return false;
             }
-            overlap.unsettled.pop();
+            overlap.unsettled.pop_last();
         }
         true
     }
 
     /// The standby is the only source now. What it holds is delivered, with any gap marked.
     /// `joined` names its topics: one that has carried nothing yet is unproven too.
+    /// `after_close` says that subscribers were told of the old socket's end.
     pub(crate) fn handle_cutover<'a>(
         &mut self,
         joined: impl Iterator<Item = &'a str>,
+        after_close: bool,
         rule: &dyn Protocol,
         sink: &mut impl Sink,
     ) {
@@ -206,6 +195,10 @@ impl Tracker {
         };
         for (at, track) in self.tracks.iter_mut().enumerate() {
             let handover = overlap.handovers.remove(&at).unwrap_or_default();
+            track.contested = !track.awaits_snapshot;
+            if after_close {
+                track.handle_hole();
+            }
             // A linked topic needs no mark: its next message shows whether anything is missing.
             let unproven = track.unsequenced
                 || match track.last {
@@ -219,6 +212,9 @@ impl Tracker {
             for (message, sequence) in handover.held {
                 track.check(&message, sequence, rule, sink);
             }
+            // The standby's own snapshot may have been dropped as old news.
+            self.to_rejoin
+                .extend(track.missing_snapshot().filter(|_| handover.has_spoken));
         }
     }
 
@@ -227,6 +223,7 @@ impl Tracker {
         for (at, handover) in self.overlap.take().into_iter().flat_map(|it| it.handovers) {
             if handover.switched {
                 self.tracks[at].mark_unproven(self.scope, sink);
+                self.to_rejoin.extend(self.tracks[at].missing_snapshot());
             }
         }
     }
@@ -297,91 +294,12 @@ impl Overlap {
                 None => handover.switched,
             };
             if !placed {
-                if self.unsettled.last() != Some(&at) && handover.held.len() == 1 {
-                    self.unsettled.push(at);
-                }
+                self.unsettled.insert(at);
                 return;
             }
             track.check(message, *sequence, rule, sink);
             self.held_bytes -= message.batch().weight();
             handover.held.pop_front();
         }
-    }
-}
-
-impl Track {
-    /// `None` if nothing has been delivered to compare with.
-    fn place(&self, message: &Message, next: Sequence, rule: &dyn Protocol) -> Option<Order> {
-        let last = self.last?.number();
-        // Whatever the rule says of snapshots, one from a socket that is behind is old news.
-        let is_behind = self.contested && !self.level.contains(&message.epoch());
-        Some(
-            match is_behind && next.is_snapshot() && next.number() <= last {
-                true => Order::Duplicate,
-                false => rule.order(last, next),
-            },
-        )
-    }
-
-    fn links(&self, message: &Message, next: Sequence, rule: &dyn Protocol) -> bool {
-        next.previous().is_some() && self.place(message, next, rule) == Some(Order::Next)
-    }
-
-    #[inline]
-    fn check(
-        &mut self,
-        message: &Message,
-        sequence: Option<Sequence>,
-        rule: &dyn Protocol,
-        sink: &mut impl Sink,
-    ) {
-        if let Some((next, last)) = sequence.zip(self.last) {
-            let is_gap = match self.place(message, next, rule) {
-                Some(Order::Duplicate) if !self.is_stuck(message, next) => return sink.duplicate(),
-                order => order != Some(Order::Next),
-            };
-            if is_gap {
-                let (last, next) = (last.number(), next.number());
-                let gap = TopicEventKind::Gap { last, next };
-                sink.event(TopicEvent::new(self.name.clone(), gap));
-            }
-        }
-        self.deliver(message, sequence, sink);
-    }
-
-    /// Notes a duplicate, and says whether there has been nothing else for too long.
-    fn is_stuck(&mut self, message: &Message, duplicate: Sequence) -> bool {
-        if self
-            .last
-            .is_some_and(|last| last.number() == duplicate.number())
-        {
-            (self.level[1], self.stuck_since) = (message.epoch(), None);
-            return false;
-        }
-        let since = *self.stuck_since.get_or_insert(message.received_at());
-        message.received_at().saturating_duration_since(since) >= STUCK_AFTER
-    }
-
-    #[inline]
-    fn deliver(&mut self, message: &Message, sequence: Option<Sequence>, sink: &mut impl Sink) {
-        match sequence {
-            Some(_) => {
-                (self.last, self.level, self.stuck_since) = (sequence, [message.epoch(), 0], None);
-            }
-            None => self.unsequenced = true,
-        }
-        self.newest_epoch = self.newest_epoch.max(message.epoch());
-        let tag = Tag {
-            topic: self.name.clone(),
-            sequence: sequence.map(Sequence::number),
-        };
-        sink.message(message, tag);
-    }
-
-    fn mark_unproven(&mut self, scope: SequenceScope, sink: &mut impl Sink) {
-        if scope == SequenceScope::Socket {
-            self.last = None;
-        }
-        sink.event(TopicEvent::new(self.name.clone(), TopicEventKind::Unproven));
     }
 }

@@ -195,8 +195,8 @@ impl Socket {
                 let data = (message, topic.as_deref(), sequence);
                 let tracker = core.tracker.get_or_insert_default();
                 tracker.handle_data(source, data, &*dialogue.protocol, &mut core.outlet)?;
-                for topic in core.outlet.gaps.drain(..) {
-                    dialogue.handle_gap(&topic, now);
+                if source == Source::Current {
+                    self.mend_holes(now, core);
                 }
             }
             Verdict::Deliver => core.outlet.message(message, Tag::default()),

@@ -149,12 +149,9 @@ impl Socket {
         self.act_on_notes(core);
         match &mut self.phase {
             Phase::Draining { frame, .. } => {
-                let awaits_calls = self
-                    .dialogue
-                    .as_ref()
-                    .is_some_and(|it| !it.calls.is_empty());
+                let is_busy = self.dialogue.as_ref().is_some_and(|it| it.has_business());
                 let has_queue = self.outbound.logged_in && core.machine.owns_queue(self.id);
-                if !awaits_calls && (!has_queue || drained) {
+                if !is_busy && (!has_queue || drained) {
                     let frame = frame.clone();
                     self.send_close(frame, core);
                     cx.waker().wake_by_ref();

@@ -4,7 +4,7 @@ use std::{sync::Arc, task::Context};
 
 use futures::FutureExt;
 
-use super::{Socket, dial};
+use super::{Now, Socket, dial};
 use crate::ws::{
     Action, Attempt, Error, ErrorKind, Event, Initiator, TopicEvent, TopicEventKind, TopicState,
     actor::Core,
@@ -29,8 +29,9 @@ impl Socket {
         }
     }
 
-    /// This socket was the standby, and is the current one now.
-    pub(in crate::ws) fn take_over(&mut self, core: &mut Core) {
+    /// This socket was the standby, and is the current one now. `after_close` says that the old
+    /// one ended first.
+    pub(in crate::ws) fn take_over(&mut self, after_close: bool, core: &mut Core) {
         self.outbound.backlog = true;
         let Some(dialogue) = &mut self.dialogue else {
             return;
@@ -41,14 +42,30 @@ impl Socket {
                 .iter()
                 .filter(|(_, state)| *state == TopicState::Confirmed);
             let joined = joined.map(|(topic, _)| &**topic);
-            tracker.handle_cutover(joined, &*dialogue.protocol, &mut core.outlet);
+            tracker.handle_cutover(joined, after_close, &*dialogue.protocol, &mut core.outlet);
             core.outlet.flush();
         }
-        for topic in core.outlet.gaps.drain(..) {
-            dialogue.handle_gap(&topic, core.clock.now());
-        }
+        self.mend_holes(core.clock.now(), core);
         for (topic, state) in states {
             core.set_topic_state(topic, state);
+        }
+    }
+
+    /// Whether the venue has answered every join on this socket.
+    pub(in crate::ws) fn is_settled(&self) -> bool {
+        self.dialogue.as_ref().is_none_or(|it| it.is_settled())
+    }
+
+    /// Rejoins the topics that need a snapshot.
+    #[inline]
+    pub(super) fn mend_holes(&mut self, now: Now, core: &mut Core) {
+        if let Some((dialogue, tracker)) = self.dialogue.as_mut().zip(core.tracker.as_mut()) {
+            while let Some(topic) = core.outlet.gaps.pop() {
+                dialogue.handle_gap(&topic, now);
+            }
+            while let Some(topic) = tracker.to_rejoin.pop() {
+                dialogue.rejoin(&topic, now);
+            }
         }
     }
 
@@ -109,10 +126,19 @@ impl Socket {
             Note::Ready => self.handle_ready(core),
             Note::Topic(topic, state) => self.handle_topic(topic, state, role, core),
             Note::Quiet(topic) if role == Role::Current => {
+                core.tracker
+                    .iter_mut()
+                    .for_each(|it| it.handle_quiet(&topic));
                 core.outlet
                     .event(TopicEvent::new(Some(topic), TopicEventKind::Quiet));
             }
-            Note::Quiet(_) => {}
+            // Messages that were on their way at the leave have made it a track again.
+            Note::Left(topic) if core.shared.topics.wanted(&topic).is_none() => {
+                core.tracker
+                    .iter_mut()
+                    .for_each(|it| it.handle_left(&topic));
+            }
+            Note::Quiet(_) | Note::Left(_) => {}
             Note::Act(action) => self.act(action, role, core),
             Note::Report(error) => core.announce(Event::Error(error)),
             Note::Fail(error) => self.fail(error, core),

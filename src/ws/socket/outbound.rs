@@ -130,6 +130,10 @@ impl Socket {
             }
         };
         self.stage_requests(core, cx);
+        // Encoding a request may have made the protocol send something of its own.
+        if self.dialogue.as_ref().is_some_and(|it| it.has_control()) {
+            self.stage_control(core, cx);
+        }
         let may_send = self.outbound.logged_in && !self.has_on_open();
         if !self.outbound.backlog || !may_send || !core.machine.owns_queue(self.id) {
             self.outbound.waits[QUEUE].clear();

@@ -1,0 +1,150 @@
+//! What is known of one topic's sequence, whichever sockets feed it.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{Order, Protocol, Sequence, SequenceScope, Sink, TopicEvent, TopicEventKind};
+use crate::ws::{Message, message::Tag};
+
+/// A topic with nothing but duplicates for this long has had its numbers reset. Dropping them for
+/// ever would be a silently dead feed.
+const STUCK_AFTER: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Default)]
+pub(super) struct Track {
+    pub(super) name: Option<Arc<str>>,
+    pub(super) last: Option<Sequence>,
+    /// The epochs that are known to have carried `last`.
+    level: [u64; 2],
+    /// Two sockets have fed it, so one may be behind.
+    pub(super) contested: bool,
+    pub(super) unsequenced: bool,
+    has_snapshots: bool,
+    /// It has snapshots, and none has followed the latest hole.
+    pub(super) awaits_snapshot: bool,
+    /// A retired socket has spoken since the topic was marked unproven.
+    straggled: bool,
+    newest_epoch: u64,
+    stuck_since: Option<Instant>,
+}
+
+impl Track {
+    /// `None` if nothing has been delivered to compare with.
+    pub(super) fn place(
+        &self,
+        message: &Message,
+        next: Sequence,
+        rule: &dyn Protocol,
+    ) -> Option<Order> {
+        let last = self.last?.number();
+        // Whatever the rule says of snapshots, one from a socket that is behind is old news.
+        let is_behind = self.contested && !self.level.contains(&message.epoch());
+        Some(
+            match is_behind && next.is_snapshot() && next.number() <= last {
+                true => Order::Duplicate,
+                false => rule.order(last, next),
+            },
+        )
+    }
+
+    /// Delivers a message, after the mark of any hole before it, unless it is a duplicate.
+    #[inline]
+    pub(super) fn check(
+        &mut self,
+        message: &Message,
+        sequence: Option<Sequence>,
+        rule: &dyn Protocol,
+        sink: &mut impl Sink,
+    ) {
+        if self.straggled {
+            self.straggled = false;
+            self.announce(TopicEventKind::Unproven, sink);
+        }
+        if let Some((next, last)) = sequence.zip(self.last) {
+            let is_gap = match self.place(message, next, rule) {
+                Some(Order::Duplicate) if !self.is_stuck(message, next) => return sink.duplicate(),
+                order => order != Some(Order::Next),
+            };
+            if is_gap {
+                let (last, next) = (last.number(), next.number());
+                self.announce(TopicEventKind::Gap { last, next }, sink);
+            }
+        }
+        self.deliver(message, sequence, sink);
+    }
+
+    /// Takes what a retired socket still sends, if it cannot be stale. A gap is left for the new
+    /// socket to fill or to show.
+    pub(super) fn check_straggler(
+        &mut self,
+        message: &Message,
+        sequence: Option<Sequence>,
+        rule: &dyn Protocol,
+        sink: &mut impl Sink,
+    ) {
+        let is_alone = self.newest_epoch <= message.epoch();
+        let is_linked = sequence.is_some_and(|next| next.previous().is_some());
+        match sequence.and_then(|next| self.place(message, next, rule)) {
+            Some(Order::Next) if is_linked => {}
+            Some(Order::Next) if is_alone => {}
+            None if is_alone => self.straggled |= !is_linked,
+            Some(Order::Duplicate) => return sink.duplicate(),
+            _ => return,
+        }
+        self.deliver(message, sequence, sink);
+    }
+
+    /// Subscribers were told of a hole, so the next snapshot is news whatever its number.
+    pub(super) fn handle_hole(&mut self) {
+        (self.contested, self.stuck_since) = (false, None);
+        self.awaits_snapshot = self.has_snapshots;
+    }
+
+    /// The topic's name, if its subscribers await a snapshot.
+    pub(super) fn missing_snapshot(&self) -> Option<Arc<str>> {
+        self.name.clone().filter(|_| self.awaits_snapshot)
+    }
+
+    pub(super) fn mark_unproven(&mut self, scope: SequenceScope, sink: &mut impl Sink) {
+        if scope == SequenceScope::Socket {
+            self.last = None;
+        }
+        self.straggled = false;
+        self.announce(TopicEventKind::Unproven, sink);
+    }
+
+    fn announce(&mut self, hole: TopicEventKind, sink: &mut impl Sink) {
+        self.handle_hole();
+        sink.event(TopicEvent::new(self.name.clone(), hole));
+    }
+
+    /// Notes a duplicate, and says whether there has been nothing else for too long.
+    fn is_stuck(&mut self, message: &Message, duplicate: Sequence) -> bool {
+        if self.last.map(Sequence::number) == Some(duplicate.number()) {
+            (self.level[1], self.stuck_since) = (message.epoch(), None);
+            return false;
+        }
+        let since = *self.stuck_since.get_or_insert(message.received_at());
+        message.received_at().saturating_duration_since(since) >= STUCK_AFTER
+    }
+
+    #[inline]
+    fn deliver(&mut self, message: &Message, sequence: Option<Sequence>, sink: &mut impl Sink) {
+        match sequence {
+            Some(place) => {
+                (self.last, self.level, self.stuck_since) = (sequence, [message.epoch(), 0], None);
+                if place.is_snapshot() {
+                    (self.has_snapshots, self.awaits_snapshot) = (true, false);
+                }
+            }
+            None => self.unsequenced = true,
+        }
+        self.newest_epoch = self.newest_epoch.max(message.epoch());
+        let tag = Tag {
+            topic: self.name.clone(),
+            sequence: sequence.map(Sequence::number),
+        };
+        sink.message(message, tag);
+    }
+}
