@@ -11,4 +11,5 @@ mod promises;
 mod support;
 mod testkit;
 mod time;
+mod venues;
 mod ws;
