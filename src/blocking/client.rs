@@ -142,9 +142,11 @@ impl Client {
     /// See [`Manager::shutdown`]. Callbacks then get up to 5 s for their last events and results.
     /// Calls made from now on fail with [`Error::ShuttingDown`].
     pub fn shutdown(&self, grace: Duration) -> Result<ShutdownSummary, Error> {
-        may_block()?;
-        self.0.callbacks.close();
-        let summary = self.block(self.0.manager.shutdown(grace), Duration::MAX)?;
+        let shutdown = async {
+            self.0.callbacks.close();
+            self.0.manager.shutdown(grace).await
+        };
+        let summary = self.block(shutdown, Duration::MAX)?;
         match &self.0.threads {
             Some(threads) => _ = park(threads.called_back.clone(), DROP_GRACE),
             None => driver::finish(self),

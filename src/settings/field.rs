@@ -60,10 +60,14 @@ impl<'a> Field<'a> {
             return Ok(Duration::MAX);
         }
         // The parser takes `M` for months, which would turn a timeout of minutes off in silence.
-        let duration = humantime::parse_duration(&text).ok();
-        duration.filter(|_| !text.contains('M')).ok_or_else(|| {
+        let is_plain = !text.contains('M');
+        // It panics on a sum at the very end of `Duration`'s range, which such text cannot reach.
+        let mut numbers = text.split(|c: char| !c.is_ascii_digit() && !c.is_whitespace());
+        let is_short = text.len() <= 64 && numbers.all(|number| number.trim().len() <= 11);
+        let duration = (is_plain && is_short).then(|| humantime::parse_duration(&text).ok());
+        duration.flatten().ok_or_else(|| {
             let advice =
-                "must be a duration with a lower-case unit, such as \"250ms\" or \"1m 30s\"";
+                "must be a duration with a lower-case unit, such as \"250ms\", or \"never\"";
             self.error(Malformed, advice)
         })
     }
