@@ -153,6 +153,8 @@ impl ConnectionActor {
         self.core.end_epoch();
         self.dialing = None;
         self.sockets.clear();
+        // The machine knows nothing of a cutover that a panic cut short.
+        self.await_rotated.answer(&Err(RotateError::NotWorking));
         self.core.shared.outbox.put_back(std::iter::empty());
     }
 

@@ -12,7 +12,7 @@ use tokio::{sync::oneshot, time::Instant};
 use super::{Phase, Socket};
 use crate::{
     limit::{Acquire, Budget, Cost, Grant, Priority},
-    ws::{actor::Core, payload::CloseFrame, send::Entry, wire::Opcode},
+    ws::{actor::Core, machine::Role, payload::CloseFrame, send::Entry, wire::Opcode},
 };
 
 /// RFC 6455 lets us answer only the latest pings, so a flood of them takes no memory.
@@ -121,6 +121,8 @@ impl Socket {
     fn stage(&mut self, core: &mut Core, cx: &mut Context<'_>) -> bool {
         self.stage_control(core, cx);
         let until = match self.phase {
+            // What is queued by now may be meant for the next socket, and another server.
+            Phase::Failing { .. } if core.machine.role(self.id) != Role::Current => 0,
             Phase::Open | Phase::Failing { .. } => u64::MAX,
             Phase::Draining { until, .. } => until,
             Phase::Closing { .. } | Phase::Lingering { .. } => {

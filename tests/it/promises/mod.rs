@@ -1,1 +1,3 @@
-//! Tests of `promises`.
+//! The promises that hold across modules.
+
+mod interleavings;
