@@ -1,3 +1,6 @@
 //! The promises that hold across modules.
 
+mod capture;
 mod interleavings;
+mod secrets;
+mod simulation;

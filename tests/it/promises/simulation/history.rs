@@ -1,0 +1,206 @@
+//! What happened in one run, from the client's side and the venue's. Times count from its start.
+
+use std::{
+    cell::{RefCell, RefMut},
+    collections::BTreeMap,
+    fmt,
+    rc::Rc,
+    time::Duration,
+};
+
+use tokio::time::Instant;
+
+use super::judge::Promise;
+
+#[derive(Debug, Default)]
+pub(super) struct History {
+    /// What the budgets allow in any second.
+    pub(super) weight_limit: u32,
+    pub(super) dial_limit: u32,
+    pub(super) steps: Vec<(Duration, String)>,
+    /// An order's number is its place here.
+    pub(super) orders: Vec<Order>,
+    pub(super) listeners: Vec<Listener>,
+    /// Commands such as `rotate` that have not completed.
+    pub(super) awaited: BTreeMap<usize, &'static str>,
+    pub(super) arrivals: Vec<Arrival>,
+    pub(super) dials: Vec<Duration>,
+    /// When the venue read nothing, and when the wire was narrow. Both delay what was written.
+    pub(super) stalls: Vec<(Duration, Duration)>,
+    pub(super) squeezes: Vec<(Duration, Duration)>,
+    pub(super) resets: Vec<Duration>,
+    /// Breaches that show only while the run is going on.
+    pub(super) noticed: Vec<(Promise, String)>,
+}
+
+#[derive(Debug)]
+pub(super) struct Order {
+    pub(super) kind: Kind,
+    /// The connection or host.
+    pub(super) child: usize,
+    pub(super) at: Duration,
+    pub(super) weight: u32,
+    pub(super) keep: bool,
+    /// It went through a mailbox or waited for room, so it was admitted some time later.
+    pub(super) indirect: bool,
+    /// When its connection was last told to leave its socket, before this was submitted.
+    pub(super) fence: Duration,
+    /// When it expires or was cancelled, whichever is first.
+    pub(super) withdrawn: Option<Duration>,
+    pub(super) results: Vec<(Duration, Fate, String)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Message,
+    Call,
+    Post,
+    /// The only kind that may be repeated.
+    Get,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fate {
+    NotSent,
+    Sent,
+    Answered,
+    Unknown,
+    /// The caller dropped it, and so did not ask.
+    Unasked,
+}
+
+/// A frame or a request, as the venue recorded it.
+#[derive(Debug)]
+pub(super) struct Arrival {
+    pub(super) at: Duration,
+    pub(super) order: Option<usize>,
+    /// The WebSocket's link and when it was dialled. `None` for a request.
+    pub(super) socket: Option<(u64, Duration)>,
+}
+
+/// One subscriber. The first of each connection is its witness, which is never behind.
+#[derive(Debug)]
+pub(super) struct Listener {
+    pub(super) connection: usize,
+    pub(super) sequenced: bool,
+    pub(super) since: Duration,
+    pub(super) policy: Policy,
+    pub(super) capacity: usize,
+    pub(super) heard: Vec<Heard>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Policy {
+    Wait,
+    DropOldest,
+    KeepLatest,
+    Evict,
+}
+
+#[derive(Debug)]
+pub(super) struct Heard {
+    pub(super) at: Duration,
+    /// Events with the same number were in the queue together.
+    pub(super) gulp: usize,
+    pub(super) what: What,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum What {
+    Message { epoch: u64, text: String },
+    Dropped(u64),
+    Notice { name: String, marks_hole: bool },
+}
+
+impl What {
+    pub(super) fn is(&self, prefix: &str) -> bool {
+        matches!(self, Self::Notice { name, .. } if name.starts_with(prefix))
+    }
+}
+
+impl History {
+    pub(super) fn witness(&self, connection: usize) -> &Listener {
+        let mut listeners = self.listeners.iter();
+        listeners.find(|it| it.connection == connection).unwrap()
+    }
+
+    /// Whether something that arrived at `at` may have been written long before.
+    pub(super) fn was_held_up(&self, at: Duration) -> bool {
+        // The last slice of a narrow wire outlasts the fault.
+        let margin = super::millis(25);
+        let mut spans = self.stalls.iter().chain(&self.squeezes);
+        spans.any(|&(from, to)| (from..=to + margin).contains(&at))
+    }
+
+    pub(super) fn count_into(&self, tally: &mut BTreeMap<String, u64>) {
+        let mut count = |what: &str| *tally.entry(what.trim_end().into()).or_default() += 1;
+        for order in &self.orders {
+            count("total: submissions");
+            let kind = format!("{:?}", order.kind).to_lowercase();
+            for (_, fate, why) in &order.results {
+                count(&format!("{kind}: {fate:?} {why}"));
+            }
+        }
+        for heard in self.listeners.iter().flat_map(|it| &it.heard) {
+            match &heard.what {
+                What::Message { .. } => count("total: messages delivered"),
+                What::Dropped(_) => count("event: Dropped"),
+                What::Notice { name, .. } => count(&format!("event: {name}")),
+            }
+        }
+    }
+}
+
+impl fmt::Display for History {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "limits {} {}", self.weight_limit, self.dial_limit)?;
+        for (at, step) in &self.steps {
+            writeln!(f, "step {at:?} {step}")?;
+        }
+        for (number, order) in self.orders.iter().enumerate() {
+            writeln!(f, "order {number} {order:?}")?;
+        }
+        for (number, it) in self.listeners.iter().enumerate() {
+            let (connection, policy) = (it.connection, it.policy);
+            for Heard { at, what, .. } in &it.heard {
+                writeln!(
+                    f,
+                    "listener {number} of {connection} {policy:?} {at:?} {what:?}"
+                )?;
+            }
+        }
+        for arrival in &self.arrivals {
+            writeln!(f, "{arrival:?}")?;
+        }
+        writeln!(f, "dials {:?}", self.dials)
+    }
+}
+
+/// The history while the tasks of a run are writing it.
+#[derive(Clone)]
+pub(super) struct Diary {
+    pub(super) start: Instant,
+    history: Rc<RefCell<History>>,
+}
+
+impl Diary {
+    pub(super) fn new() -> Self {
+        Self {
+            start: Instant::now(),
+            history: Rc::default(),
+        }
+    }
+
+    pub(super) fn now(&self) -> Duration {
+        self.start.elapsed()
+    }
+
+    pub(super) fn edit(&self) -> RefMut<'_, History> {
+        self.history.borrow_mut()
+    }
+
+    pub(super) fn breach(&self, promise: Promise, what: impl fmt::Display) {
+        let what = format!("at {:?}, {what}", self.now());
+        self.edit().noticed.push((promise, what));
+    }
+}

@@ -1,0 +1,161 @@
+//! Each witness against the venue's numbered ticks, and every other subscriber against its witness.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use super::{Breaches, Promise};
+use crate::promises::simulation::{
+    exchange::{MAX_SIZE, words},
+    history::{Heard, History, Listener, What},
+};
+
+/// What a queue charges for a message besides its bytes.
+const MESSAGE_WEIGHT: usize = 64;
+
+pub(super) fn judge(history: &History, found: &mut Breaches) {
+    for (number, listener) in history.listeners.iter().enumerate() {
+        let witness = history.witness(listener.connection);
+        let verdict = match std::ptr::eq(listener, witness) {
+            true => judge_witness(witness),
+            false => judge_listener(listener, witness),
+        };
+        if let Err((promise, what)) = verdict {
+            found.push((promise, format!("listener {number}: {what}")));
+        }
+    }
+}
+
+type Verdict = Result<(), (Promise, String)>;
+
+fn loss(what: String) -> Verdict {
+    Err((Promise::NoSilentLoss, what))
+}
+
+fn judge_witness(witness: &Listener) -> Verdict {
+    // The last tick of each stream, and the count of marks at that time. With no protocol to
+    // merge them, the two sockets of a rotation are two streams.
+    let mut streams = BTreeMap::new();
+    let (mut marks, mut open) = (0, false);
+    for Heard { at, what, .. } in &witness.heard {
+        let (epoch, text) = match what {
+            What::Message { epoch, text } => (*epoch, text),
+            What::Dropped(_) => return loss(format!("a drop at {at:?}, though it waits")),
+            What::Notice { marks_hole, .. } => {
+                marks += usize::from(*marks_hole);
+                let opens = what.is("Open");
+                if (opens || what.is("Closed")) && std::mem::replace(&mut open, opens) == opens {
+                    return loss(format!("{what:?} out of turn at {at:?}"));
+                }
+                continue;
+            }
+        };
+        if text.len() > MAX_SIZE {
+            return Err((
+                Promise::PeerIsHarmless,
+                format!("an oversized message at {at:?}"),
+            ));
+        }
+        if !open {
+            return loss(format!("`{text}` outside any epoch at {at:?}"));
+        }
+        let ("tick", tick, _) = words(text) else {
+            continue;
+        };
+        let stream = if witness.sequenced { 0 } else { epoch };
+        let unmarked = match streams.insert(stream, (tick, marks)) {
+            Some((last, _)) if tick <= last => {
+                return loss(format!("tick {tick} after {last} at {at:?}"));
+            }
+            Some((last, marks_then)) => tick != last + 1 && marks == marks_then,
+            // Each change of stream has its own mark, which the old stream may outlast.
+            None => marks + 1 < streams.len(),
+        };
+        if unmarked {
+            return loss(format!("an unmarked hole before tick {tick} at {at:?}"));
+        }
+    }
+    match witness.heard.last() {
+        Some(last) if last.what.is("Stopped") && !open => Ok(()),
+        last => loss(format!("the stream ends with {last:?}")),
+    }
+}
+
+fn judge_listener(listener: &Listener, witness: &Listener) -> Verdict {
+    let (all, got) = (messages(witness), messages(listener));
+    let dropped = |heard: &Heard| match heard.what {
+        What::Dropped(count) => count as usize,
+        _ => 0,
+    };
+    let accounted = got.len() + listener.heard.iter().map(dropped).sum::<usize>();
+    let last = listener.heard.last().map(|it| &it.what);
+    let evicted = last.is_some_and(|it| it.is("Evicted"));
+    if !evicted && !last.is_some_and(|it| it.is("Stopped")) {
+        return loss(format!("the stream ends with {last:?}"));
+    }
+    if !evicted && !notices(listener, None).ends_with(&notices(witness, Some(listener.since))) {
+        return loss("a lifecycle event is missing".into());
+    }
+
+    // Messages of the very instant in which it subscribed may have come before it or after.
+    let earliest = all.partition_point(|it| it.at < listener.since);
+    let latest = all.partition_point(|it| it.at <= listener.since);
+    let mut starts = (earliest..=latest).filter(|start| evicted || start + accounted == all.len());
+    let Some(delivered) = starts.find_map(|start| align(listener, &all[start..])) else {
+        return loss(format!(
+            "its {accounted} messages and drops are not the witness's"
+        ));
+    };
+
+    // What is delivered in one instant may be one read, which always fits.
+    let mut gulps = BTreeMap::<usize, BTreeMap<Duration, usize>>::new();
+    for (heard, at) in got.iter().zip(delivered) {
+        if let What::Message { text, .. } = &heard.what {
+            let read = gulps.entry(heard.gulp).or_default().entry(at).or_default();
+            *read += MESSAGE_WEIGHT + text.len();
+        }
+    }
+    for reads in gulps.values() {
+        let queued = reads.values().sum::<usize>() - reads.values().max().unwrap();
+        if queued > listener.capacity {
+            let what = format!("{queued} bytes in a queue of {}", listener.capacity);
+            return Err((Promise::Bounded, what));
+        }
+    }
+    Ok(())
+}
+
+/// When each of the listener's messages was delivered, if they are `expected` in order with every
+/// omission counted beforehand.
+fn align(listener: &Listener, expected: &[&Heard]) -> Option<Vec<Duration>> {
+    let (mut expected, mut excused, mut times) = (expected.iter(), 0, Vec::new());
+    for heard in &listener.heard {
+        match heard.what {
+            What::Dropped(count) => excused += count,
+            What::Message { .. } => loop {
+                let next = expected.next()?;
+                if next.what == heard.what {
+                    times.push(next.at);
+                    break;
+                }
+                excused = excused.checked_sub(1)?;
+            },
+            What::Notice { .. } => {}
+        }
+    }
+    Some(times)
+}
+
+fn messages(listener: &Listener) -> Vec<&Heard> {
+    let heard = listener.heard.iter();
+    heard
+        .filter(|it| matches!(it.what, What::Message { .. }))
+        .collect()
+}
+
+/// Those heard after `since`, or all of them.
+fn notices(listener: &Listener, since: Option<Duration>) -> Vec<&What> {
+    let heard = listener.heard.iter().filter(|it| Some(it.at) > since);
+    let whats = heard.map(|it| &it.what);
+    whats
+        .filter(|it| matches!(it, What::Notice { .. }))
+        .collect()
+}
