@@ -66,6 +66,7 @@ impl Corpus {
 }
 
 /// The provider that actix-tether uses.
+#[expect(deprecated, reason = "ring has no post-quantum key exchange")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }

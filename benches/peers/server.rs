@@ -10,10 +10,12 @@ use std::{
 };
 
 use rustls::{ServerConfig, ServerConnection, StreamOwned, pki_types::PrivateKeyDer};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 use crate::{
     Result,
+    bare::on_tokio,
     job::{Kind, Work, provider},
     meter::{self, Digest, STAMP},
 };
@@ -41,6 +43,9 @@ pub fn serve(work: Work) -> Result {
         process::exit(0);
     });
 
+    if work.kind == Kind::Http {
+        return on_tokio(answer_requests(listener, &messages[0]));
+    }
     let mut idle = Vec::new();
     for socket in listener.incoming() {
         let mut client = wrap(socket?, work.tls.then(|| tls.clone()))?;
@@ -92,9 +97,6 @@ fn wrap(socket: TcpStream, tls: Option<Arc<ServerConfig>>) -> Result<Client> {
 }
 
 fn converse(mut client: Client, work: Work, messages: &[String]) -> Result {
-    if work.kind == Kind::Http {
-        return answer_requests(client, &messages[0]);
-    }
     upgrade(&mut client)?;
     match work.kind {
         Kind::Paced => pace(&mut client, messages, work.count)?,
@@ -181,14 +183,25 @@ fn read_array<const N: usize>(client: &mut Client) -> io::Result<[u8; N]> {
     client.read_exact(&mut bytes).map(|()| bytes)
 }
 
-fn answer_requests(mut client: Client, body: &str) -> Result {
-    let reply = format!(
-        "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
-        body.len()
-    );
+/// One thread for all connections, so that a client's write seldom pays for waking the server.
+async fn answer_requests(listener: TcpListener, body: &str) -> Result {
+    let head = "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length";
+    let reply = format!("{head}: {}\r\n\r\n{body}", body.len());
+    listener.set_nonblocking(true)?;
+    let listener = tokio::net::TcpListener::from_std(listener)?;
     loop {
-        read_head(&mut client)?;
-        client.get_mut().write_all(reply.as_bytes())?;
+        let (mut socket, reply) = (listener.accept().await?.0, reply.clone());
+        socket.set_nodelay(true)?;
+        tokio::spawn(async move {
+            let mut request = Vec::with_capacity(1024);
+            while socket.read_buf(&mut request).await? > 0 {
+                if request.ends_with(b"\r\n\r\n") {
+                    socket.write_all(reply.as_bytes()).await?;
+                    request.clear();
+                }
+            }
+            Result::Ok(())
+        });
     }
 }
 

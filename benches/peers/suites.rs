@@ -132,7 +132,8 @@ fn others(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
         Suite::new("send", "150-byte submits")
             .with(work(Kind::Sink, 150, 500_000), &[submits, writer])
             .with(work(Kind::Sink, 150, 50_000), &[eager])
-            .case("send", submits, &[writer], 0.80),
+            .case("send", submits, &[writer], 0.80)
+            .case("send-flushing-each", submits, &[eager], None),
         Suite::new("http", "200-byte replies, 32 requests in flight")
             .with(requests, &[host, reqwest, ("awc", http::awc)])
             .case("http", host, &[reqwest], 0.90),
