@@ -12,7 +12,7 @@ use tokio::{sync::oneshot, time::Instant};
 use super::{Phase, Socket};
 use crate::{
     limit::{Acquire, Budget, Cost, Grant, Priority},
-    ws::{actor::Core, machine::Role, payload::CloseFrame, send::Entry, wire::Opcode},
+    ws::{Payload, actor::Core, machine::Role, payload::CloseFrame, send::Entry, wire::Opcode},
 };
 
 /// RFC 6455 lets us answer only the latest pings, so a flood of them takes no memory.
@@ -253,6 +253,7 @@ impl Socket {
         }
         self.outbound.backlog = !drained;
         let (lent, mut grants) = (!entries.is_empty(), grants.into_iter());
+        self.writer.reserve(entries.len());
         for entry in entries {
             self.stage_entry(entry, grants.next(), core);
         }
@@ -263,16 +264,13 @@ impl Socket {
     }
 
     fn stage_entry(&mut self, entry: Entry, grant: Option<Grant>, core: &Core) {
-        let payload = entry
-            .ticket
-            .payload()
-            .expect("a queued ticket has its payload");
-        let encoded = match (entry.ticket.is_call(), &mut self.dialogue, payload.text()) {
-            (false, ..) => Ok((payload.clone(), 0)),
-            (true, Some(dialogue), Some(request)) => {
-                dialogue.encode_call(request, core.clock.now())
-            }
-            (true, ..) => Err("the connection has no protocol".into()),
+        if !entry.ticket.is_call() {
+            return self.writer.push_entry(entry, grant);
+        }
+        let request = entry.ticket.payload().and_then(Payload::text);
+        let encoded = match (&mut self.dialogue, request) {
+            (Some(dialogue), Some(request)) => dialogue.encode_call(request, core.clock.now()),
+            _ => Err("the connection has no protocol".into()),
         };
         match encoded {
             Ok((payload, id)) => self.writer.push_data(&payload, grant, Some((entry, id))),

@@ -39,10 +39,23 @@ pub(super) struct Writer {
 
 #[derive(Debug)]
 struct Frame {
-    wire: OutFrame,
+    opcode: Opcode,
+    mask: [u8; 4],
+    /// `None` if it is the payload in the ticket of `source`: sharing that would allocate.
+    payload: Option<Bytes>,
     grant: Option<Grant>,
     /// The submission that it is, and its request id if that is a call.
     source: Option<(Entry, u64)>,
+}
+
+impl Frame {
+    #[inline]
+    fn wire(&self) -> OutFrame<'_> {
+        let submitted = || Some(self.source.as_ref()?.0.ticket.payload()?.bytes());
+        let payload = self.payload.as_deref().or_else(submitted);
+        let payload = payload.expect("a submission stays with its frame");
+        OutFrame::new(self.opcode, payload, self.mask)
+    }
 }
 
 /// Data messages, and their bytes.
@@ -59,17 +72,33 @@ impl Writer {
     }
 
     pub(super) fn push_control(&mut self, opcode: Opcode, payload: Bytes, grant: Option<Grant>) {
-        self.push(opcode, payload, grant, None);
+        self.push(opcode, Some(payload), grant, None);
     }
 
+    /// `call` is the submission that `payload` encodes, with its request id.
     pub(super) fn push_data(
         &mut self,
         payload: &Payload,
         grant: Option<Grant>,
-        source: Option<(Entry, u64)>,
+        call: Option<(Entry, u64)>,
     ) {
-        let opcode = payload.text().map_or(Opcode::Binary, |_| Opcode::Text);
-        self.push(opcode, payload.shared().clone(), grant, source);
+        self.push(
+            opcode_of(payload),
+            Some(payload.shared().clone()),
+            grant,
+            call,
+        );
+    }
+
+    /// A submission that is not a call, which goes out as it is.
+    pub(super) fn push_entry(&mut self, entry: Entry, grant: Option<Grant>) {
+        let payload = entry.ticket.payload();
+        let opcode = opcode_of(payload.expect("a queued ticket has its payload"));
+        self.push(opcode, None, grant, Some((entry, 0)));
+    }
+
+    pub(super) fn reserve(&mut self, frames: usize) {
+        self.frames.reserve(frames);
     }
 
     /// Writes and flushes every frame, then settles them.
@@ -83,7 +112,7 @@ impl Writer {
             let mut buffer = Buffer::take();
             let mut offset = self.offset;
             for frame in self.frames.range(self.taken..) {
-                frame.wire.encode(offset, WRITE_SIZE, &mut buffer.0);
+                frame.wire().encode(offset, WRITE_SIZE, &mut buffer.0);
                 offset = 0;
                 if buffer.0.len() >= WRITE_SIZE {
                     break;
@@ -113,7 +142,7 @@ impl Writer {
         (self.taken, self.started, self.bytes) = (0, 0, 0);
         let mut sent = (0, 0);
         for frame in self.frames.drain(..) {
-            if let Some(len) = frame.wire.data_len() {
+            if let Some(len) = frame.wire().data_len() {
                 sent = (sent.0 + 1, sent.1 + len as u64);
             }
             frame.grant.into_iter().for_each(Grant::spend);
@@ -129,9 +158,10 @@ impl Writer {
     pub(super) fn take_unstarted(&mut self) -> Vec<Entry> {
         let mut entries = Vec::new();
         for mut frame in self.frames.split_off(self.started) {
+            let len = frame.wire().len();
             match frame.source.take() {
                 Some((entry, _)) => {
-                    self.bytes -= frame.wire.len();
+                    self.bytes -= len;
                     entries.push(entry);
                 }
                 None => self.frames.push_back(frame),
@@ -143,7 +173,7 @@ impl Writer {
     /// Drops our own frames of which nothing has gone out.
     pub(super) fn forget_unstarted(&mut self) {
         self.frames.truncate(self.started);
-        self.bytes = self.frames.iter().map(|frame| frame.wire.len()).sum();
+        self.bytes = self.frames.iter().map(|frame| frame.wire().len()).sum();
     }
 
     pub(super) fn shrink(&mut self) {
@@ -153,17 +183,19 @@ impl Writer {
     fn push(
         &mut self,
         opcode: Opcode,
-        payload: Bytes,
+        payload: Option<Bytes>,
         grant: Option<Grant>,
         source: Option<(Entry, u64)>,
     ) {
-        let wire = OutFrame::new(opcode, payload, rand::random::<u32>().to_ne_bytes());
-        self.bytes += wire.len();
-        self.frames.push_back(Frame {
-            wire,
+        let frame = Frame {
+            opcode,
+            mask: rand::random::<u32>().to_ne_bytes(),
+            payload,
             grant,
             source,
-        });
+        };
+        self.bytes += frame.wire().len();
+        self.frames.push_back(frame);
     }
 
     /// A call awaits its reply from its first byte on.
@@ -180,9 +212,9 @@ impl Writer {
     fn advance(&mut self, count: usize) {
         self.offset += count;
         while let Some(frame) = self.frames.get(self.taken)
-            && self.offset >= frame.wire.len()
+            && self.offset >= frame.wire().len()
         {
-            self.offset -= frame.wire.len();
+            self.offset -= frame.wire().len();
             self.taken += 1;
         }
         self.started = self.taken + usize::from(self.offset > 0);
@@ -198,4 +230,8 @@ impl Drop for Writer {
             }
         }
     }
+}
+
+fn opcode_of(payload: &Payload) -> Opcode {
+    payload.text().map_or(Opcode::Binary, |_| Opcode::Text)
 }

@@ -1,7 +1,5 @@
 //! Frame headers: parsing a server's, and writing ours.
 
-use bytes::Bytes;
-
 /// A way in which a server broke RFC 6455 or RFC 7692.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
@@ -110,14 +108,14 @@ impl Header {
 
 /// A whole, uncompressed frame of ours. It can be encoded piece by piece.
 #[derive(Debug)]
-pub(crate) struct OutFrame {
+pub(crate) struct OutFrame<'a> {
     opcode: Opcode,
-    payload: Bytes,
+    payload: &'a [u8],
     mask: [u8; 4],
 }
 
-impl OutFrame {
-    pub(crate) fn new(opcode: Opcode, payload: Bytes, mask: [u8; 4]) -> Self {
+impl<'a> OutFrame<'a> {
+    pub(crate) fn new(opcode: Opcode, payload: &'a [u8], mask: [u8; 4]) -> Self {
         Self {
             opcode,
             payload,
@@ -132,7 +130,7 @@ impl OutFrame {
 
     /// The length on the wire.
     pub(crate) fn len(&self) -> usize {
-        self.header().1 + self.payload.len()
+        2 + self.extra_length() + 4 + self.payload.len()
     }
 
     /// Appends the frame from byte `offset` on. The payload stops when `out` is `limit` long.
@@ -147,13 +145,14 @@ impl OutFrame {
         let start = out.len();
         out.extend_from_slice(&self.payload[from..to]);
 
-        let key: [u8; 16] = std::array::from_fn(|at| self.mask[(from + at) % 4]);
+        let key = u32::from_le_bytes(self.mask).rotate_right(8 * (from % 4) as u32);
+        let key = u128::from(key) * 0x1_0000_0001_0000_0001_0000_0001;
         let (blocks, tail) = out[start..].as_chunks_mut::<16>();
         for block in blocks {
-            *block = (u128::from_ne_bytes(*block) ^ u128::from_ne_bytes(key)).to_ne_bytes();
+            *block = (u128::from_le_bytes(*block) ^ key).to_le_bytes();
         }
         tail.iter_mut()
-            .zip(key)
+            .zip(key.to_le_bytes())
             .for_each(|(byte, key)| *byte ^= key);
     }
 
@@ -161,15 +160,32 @@ impl OutFrame {
     fn header(&self) -> ([u8; 14], usize) {
         let mut header = [0; 14];
         header[0] = FIN | self.opcode as u8;
-        let length = (self.payload.len() as u64).to_be_bytes();
-        let (marker, extra) = match self.payload.len() {
-            0..126 => (length[7], 0),
-            126..65_536 => (126, 2),
-            _ => (127, 8),
-        };
-        header[1] = MASKED | marker;
-        header[2..2 + extra].copy_from_slice(&length[8 - extra..]);
-        header[2 + extra..6 + extra].copy_from_slice(&self.mask);
-        (header, 6 + extra)
+        match self.extra_length() {
+            0 => {
+                header[1] = MASKED | self.payload.len() as u8;
+                header[2..6].copy_from_slice(&self.mask);
+            }
+            2 => {
+                header[1] = MASKED | 126;
+                header[2..4].copy_from_slice(&(self.payload.len() as u16).to_be_bytes());
+                header[4..8].copy_from_slice(&self.mask);
+            }
+            _ => {
+                header[1] = MASKED | 127;
+                header[2..10].copy_from_slice(&(self.payload.len() as u64).to_be_bytes());
+                header[10..].copy_from_slice(&self.mask);
+            }
+        }
+        (header, 6 + self.extra_length())
+    }
+
+    /// The bytes that the length takes after the header's second.
+    #[inline]
+    fn extra_length(&self) -> usize {
+        match self.payload.len() {
+            0..126 => 0,
+            126..65_536 => 2,
+            _ => 8,
+        }
     }
 }
