@@ -213,6 +213,11 @@ impl Batch {
     /// A compact copy, so that a few messages do not keep a whole buffer alive.
     pub(crate) fn pick(&self, picks: &[usize]) -> Self {
         let (mut draft, mut cursor) = (Draft::default(), self.clone().into_first());
+        let Contents { spans, tags, .. } = &self.0.contents;
+        let texts = picks.iter().map(|&at| spans[at]).filter(|it| it.is_text);
+        draft.text.reserve(texts.map(|it| it.range().len()).sum());
+        draft.spans.reserve(picks.len());
+        draft.tags.reserve(picks.len().min(tags.len()));
         for &index in picks {
             cursor.index = index;
             draft.push(&cursor, cursor.tag().cloned());
