@@ -99,6 +99,12 @@ impl<P: Parcel> Sender<P> {
         self.0.lock().closed
     }
 
+    /// Whether the subscriber chose to wait, and has messages that it has not begun.
+    pub(crate) fn is_behind(&self) -> bool {
+        let state = self.0.lock();
+        state.policy == Policy::Wait && state.backlog.has_messages()
+    }
+
     pub(crate) fn room(&self) -> Room<P> {
         Room(self.0.clone())
     }

@@ -1,13 +1,13 @@
 //! Reads a socket, and takes each message through the protocol to the subscribers.
 
 use std::{
-    io,
+    io, mem,
     pin::pin,
     task::{Context, Poll, ready},
-    time::SystemTime,
+    time::{Duration, SystemTime},
 };
 
-use tokio::io::AsyncReadExt;
+use tokio::{io::AsyncReadExt, task::yield_now};
 
 use super::{Now, Phase, Socket};
 use crate::{
@@ -25,6 +25,10 @@ use crate::{
 /// The work budget per poll. Subscribers on this thread then get the batch while it is in cache.
 const READS_PER_POLL: usize = 8;
 const BYTES_PER_POLL: usize = Buffer::CAPACITY / 2;
+/// After a poll that used its budget, the next read gives way to subscribers for at most this many
+/// turns of the runtime, and only if they begin within this time.
+const TURNS_GIVEN: u8 = 8;
+const TIME_GIVEN: Duration = Duration::from_micros(250);
 
 #[derive(Debug)]
 pub(super) struct Inbound {
@@ -36,6 +40,7 @@ pub(super) struct Inbound {
     /// The next message for the protocol, in a batch that it has not finished.
     unread: Option<Message>,
     read_at: (Now, SystemTime),
+    turns_to_give: u8,
 }
 
 impl Inbound {
@@ -47,6 +52,7 @@ impl Inbound {
             input: (!early.is_empty()).then(|| Input::new(early)),
             unread: None,
             read_at: (now, SystemTime::now()),
+            turns_to_give: 0,
         }
     }
 }
@@ -72,7 +78,11 @@ impl Socket {
                 continue;
             }
             if reads >= READS_PER_POLL || bytes >= BYTES_PER_POLL {
+                self.inbound.turns_to_give = TURNS_GIVEN;
                 cx.waker().wake_by_ref();
+                return false;
+            }
+            if self.gives_way(core, cx) {
                 return false;
             }
             let mut input = Input::new(&self.inbound.leftover);
@@ -104,6 +114,22 @@ impl Socket {
         }
         cx.waker().wake_by_ref();
         Poll::Pending
+    }
+
+    /// actix hands an actor 16 items of a stream per turn, and a read can hold hundreds. Reading at
+    /// every turn would fill even a quick subscriber's queue, and push its batches out of cache.
+    #[inline]
+    fn gives_way(&mut self, core: &Core, cx: &mut Context<'_>) -> bool {
+        let turns = mem::take(&mut self.inbound.turns_to_give);
+        let gives = turns > 0
+            && self.inbound.read_at.0.real.elapsed() < TIME_GIVEN
+            && core.outlet.hub.is_behind();
+        if gives {
+            self.inbound.turns_to_give = turns - 1;
+            // Unlike a plain wake-up, this one comes after the other tasks have had many polls.
+            let _pending = pin!(yield_now()).poll(cx);
+        }
+        gives
     }
 
     /// Takes one step through what was read. Returns whether that was a large one.

@@ -167,6 +167,11 @@ impl Hub {
         Poll::Ready(())
     }
 
+    /// Whether a subscriber to everything, which chose to wait, has a batch that it has not begun.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.general.iter().any(|slot| slot.queue.is_behind())
+    }
+
     /// A panic of a filter or key function, to report.
     pub(crate) fn take_panic(&mut self) -> Option<Panic> {
         self.aftermath.panics.pop()

@@ -70,24 +70,27 @@ impl From<Taken<Self>> for Delivery {
 pub struct Events {
     queue: Receiver<Delivery>,
     rest: Cursor,
+    /// What `refill` took if it was not a batch. Returning it instead would route every message
+    /// through memory on its way to the handler, which costs a stall each.
+    notice: Option<Event>,
 }
 
 impl Events {
     pub(super) fn new(queue: Receiver<Delivery>) -> Self {
-        let rest = Cursor(None);
-        Self { queue, rest }
+        Self {
+            queue,
+            rest: Cursor(None),
+            notice: None,
+        }
     }
 
-    fn refill(&mut self, cx: &Context<'_>) -> Poll<Option<Event>> {
-        let taken = ready!(self.queue.poll_take(cx));
-        Poll::Ready(match taken.map(Delivery::from) {
-            Some(Delivery::Messages(batch)) => {
-                self.rest = Cursor(Some(batch.into_first()));
-                self.rest.next()
-            }
-            Some(Delivery::Event(event)) => Some(event),
-            None => None,
-        })
+    fn refill(&mut self, cx: &Context<'_>) -> Poll<()> {
+        match ready!(self.queue.poll_take(cx)).map(Delivery::from) {
+            Some(Delivery::Messages(batch)) => self.rest = Cursor(Some(batch.into_first())),
+            Some(Delivery::Event(event)) => self.notice = Some(event),
+            None => {}
+        }
+        Poll::Ready(())
     }
 }
 
@@ -96,10 +99,10 @@ impl Stream for Events {
 
     #[inline]
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event>> {
-        match self.rest.next() {
-            Some(event) => Poll::Ready(Some(event)),
-            None => self.refill(cx),
+        if self.rest.0.is_none() {
+            ready!(self.refill(cx));
         }
+        Poll::Ready(self.rest.next().or_else(|| self.notice.take()))
     }
 }
 
