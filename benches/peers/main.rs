@@ -33,7 +33,7 @@ usage: cargo bench --manifest-path benches/Cargo.toml --bench peers -- [OPTION].
 
   CASE               run only the cases whose names contain this
   --quick            3 rounds, with a quarter of the messages
-  --rounds N         the number of rounds, 9 by default
+  --rounds N         the number of rounds, 7 by default
   --chart FILE       draw the results as SVG
   --run SUITE CLIENT make one run in this process, for a profiler
 
@@ -119,7 +119,7 @@ impl Options {
         if suites.is_empty() {
             return Err(format!("no case matches\n\n{USAGE}").into());
         }
-        let rounds = self.rounds.unwrap_or(if self.quick { 3 } else { 9 });
+        let rounds = self.rounds.unwrap_or(if self.quick { 3 } else { 7 });
         let mut all = Vec::new();
         for suite in suites {
             let count = suite.entries.len();
