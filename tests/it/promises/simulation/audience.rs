@@ -122,6 +122,7 @@ impl Ear {
         let what = match event {
             Event::Message(message) => What::Message {
                 epoch: message.epoch(),
+                read_at: message.received_at() - self.diary.start,
                 text: String::from_utf8_lossy(message.bytes()).into(),
             },
             Event::Dropped(dropped) => What::Dropped(dropped.messages()),

@@ -107,9 +107,17 @@ pub(super) struct Heard {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum What {
-    Message { epoch: u64, text: String },
+    /// The time of the read tells equal texts apart.
+    Message {
+        epoch: u64,
+        read_at: Duration,
+        text: String,
+    },
     Dropped(u64),
-    Notice { name: String, marks_hole: bool },
+    Notice {
+        name: String,
+        marks_hole: bool,
+    },
 }
 
 impl What {

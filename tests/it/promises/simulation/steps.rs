@@ -1,6 +1,7 @@
 //! One random thing that the bot, the venue or the network does.
 
 use actix_tether::testkit::Fault;
+use tokio::time::sleep;
 
 use super::{
     exchange::Fuse,
@@ -15,6 +16,8 @@ pub(super) enum Step {
     Requests,
     Ticks,
     Fault,
+    /// Ends a socket in the middle of a write of several messages.
+    Cut,
     Rudeness,
     Rotation,
     Command,
@@ -33,6 +36,7 @@ impl Step {
             (Self::Requests, 3),
             (Self::Ticks, 4),
             (Self::Fault, 4),
+            (Self::Cut, 1),
             (Self::Rudeness, 2),
             (Self::Rotation, 2),
             (Self::Command, 3),
@@ -50,7 +54,7 @@ impl Step {
 }
 
 impl World {
-    pub(super) fn step(&self, step: Step) {
+    pub(super) async fn step(&self, step: Step) {
         let feed = fastrand::usize(..self.feeds.len());
         let host = fastrand::usize(..self.hosts.len());
         let burst = 0..pick(&[1, 1, 2, 6]);
@@ -67,9 +71,25 @@ impl World {
                 burst.for_each(|_| self.send_request(host));
                 format!("requests on {host}")
             }
-            Step::Fault => self.inject_fault(),
+            Step::Fault => self.inject(self.any_fault()),
+            Step::Cut if self.bulky => self.inject(Fault::StallReads),
+            Step::Cut => {
+                let squeeze = self.inject(Fault::Bandwidth(400));
+                (0..4).for_each(|_| self.send_message(feed));
+                sleep(up_to(200)).await;
+                format!(
+                    "{squeeze}, messages on {feed}, {}",
+                    self.inject(Fault::Reset)
+                )
+            }
             Step::Rudeness => format!("venue: {}", self.exchange.misbehave()),
-            Step::Command => format!("{} on {feed}", self.command(feed)),
+            Step::Command => {
+                let command = self.command(feed);
+                if one_in(2) {
+                    burst.for_each(|_| self.send_message(feed));
+                }
+                format!("{command} on {feed}")
+            }
             Step::HostCommand => format!("{} on host {host}", self.command_host(host)),
             Step::PanickingHook => {
                 let hook = pick(Fuse::HOOKS);
@@ -95,8 +115,8 @@ impl World {
         self.diary.edit().steps.push((self.diary.now(), step));
     }
 
-    fn inject_fault(&self) -> String {
-        let fault = match fastrand::u8(..14) {
+    fn any_fault(&self) -> Fault {
+        match fastrand::u8(..14) {
             0 => Fault::Delay(up_to(600)),
             1 => Fault::Jitter(up_to(300)),
             2..5 if !self.bulky => pick(&[
@@ -111,7 +131,10 @@ impl World {
             10 => Fault::RefuseUpgrade(pick(&[401, 503])),
             11 => Fault::TooManyRequests,
             _ => Fault::Reset,
-        };
+        }
+    }
+
+    fn inject(&self, fault: Fault) -> String {
         let lasting = pick(&[up_to(1_000), up_to(LONGEST_FAULT), millis(LONGEST_FAULT)]);
         let (now, mut history) = (self.diary.now(), self.diary.edit());
         match fault {

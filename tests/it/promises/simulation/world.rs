@@ -100,9 +100,9 @@ impl World {
             match fastrand::u8(..4) {
                 0 => {}
                 1 => tokio::task::yield_now().await,
-                _ => sleep(super::up_to(400)).await,
+                _ => sleep(super::up_to(pick(&[20, 400, 400, 400]))).await,
             }
-            self.step(pick(&repertoire));
+            self.step(pick(&repertoire)).await;
             self.check_queues();
             if one_in(8) {
                 self.check_mailboxes().await;

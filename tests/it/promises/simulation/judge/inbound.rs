@@ -37,7 +37,7 @@ fn judge_witness(witness: &Listener) -> Verdict {
     let (mut marks, mut open) = (0, false);
     for Heard { at, what, .. } in &witness.heard {
         let (epoch, text) = match what {
-            What::Message { epoch, text } => (*epoch, text),
+            What::Message { epoch, text, .. } => (*epoch, text),
             What::Dropped(_) => return loss(format!("a drop at {at:?}, though it waits")),
             What::Notice { marks_hole, .. } => {
                 marks += usize::from(*marks_hole);
