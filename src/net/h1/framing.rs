@@ -198,5 +198,9 @@ fn content_length(headers: &mut HeaderMap) -> Result<Option<u64>, ExchangeError>
 }
 
 fn number(text: &[u8], radix: u32) -> Option<u64> {
-    u64::from_str_radix(str::from_utf8(text.trim_ascii()).ok()?, radix).ok()
+    let digits = str::from_utf8(text.trim_ascii()).ok()?;
+    // The grammar has no sign, though `from_str_radix` takes one.
+    u64::from_str_radix(digits, radix)
+        .ok()
+        .filter(|_| !digits.starts_with('+'))
 }

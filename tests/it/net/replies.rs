@@ -158,6 +158,11 @@ async fn replies_that_are_cut_short_or_ambiguous_are_errors() {
             Malformed,
         ),
         (format!("{OK}Content-Length: -5\r\n\r\nhello"), Malformed),
+        (format!("{OK}Content-Length: +5\r\n\r\nhello"), Malformed),
+        (
+            format!("{OK}Transfer-Encoding: chunked\r\n\r\n+5\r\nhello\r\n0\r\n\r\n"),
+            Malformed,
+        ),
         (format!("{OK}Content-Length: 5x\r\n\r\nhello"), Malformed),
         (format!("{OK}Content-Length:\r\n\r\nhello"), Malformed),
         (
