@@ -5,8 +5,12 @@
 
 #[cfg(feature = "blocking")]
 pub mod blocking;
+mod bounded;
 pub mod delivery;
 mod error;
+#[cfg(all(fuzzing, feature = "testkit"))]
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod http;
 pub mod limit;
 pub mod manager;

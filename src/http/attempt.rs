@@ -18,7 +18,10 @@ use super::{
     shared::Shared,
     stream::Sink,
 };
-use crate::limit::{Estimate, Grant, after, retry_after};
+use crate::{
+    bounded::extend_within,
+    limit::{Estimate, Grant, after, retry_after},
+};
 
 /// How much of a redirect's body is read in order to keep its connection.
 const MAX_DISCARDED: usize = 64 * 1024;
@@ -340,7 +343,7 @@ impl<'a> Attempt<'a> {
                 first = piece;
             } else if !piece.is_empty() {
                 joined.extend_from_slice(&std::mem::take(&mut first));
-                joined.extend_from_slice(&piece);
+                extend_within(&mut joined, &piece, limit);
             }
         }
         Ok(if joined.is_empty() {

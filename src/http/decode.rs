@@ -6,16 +6,18 @@ use ::http::{HeaderMap, header::CONTENT_ENCODING};
 use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState, StandardAlloc};
 use bytes::{Buf, Bytes};
 use flate2::{Decompress, FlushDecompress, Status};
-use zstd::stream::raw::Operation;
+use zstd::stream::raw::{DParameter, Operation};
 
 pub(super) const ACCEPT_ENCODING: &str = "gzip, deflate, br, zstd";
 /// The most that one step produces.
 const STEP: usize = 32 * 1024;
 /// Each layer costs a window of memory.
 const MAX_LAYERS: usize = 4;
+/// RFC 9659 allows a window of 8 MiB. By default a six-byte header could claim 128 MiB.
+const ZSTD_WINDOW_LOG: u32 = 23;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum DecodeError {
+pub(crate) enum DecodeError {
     #[error("the content encoding is not gzip, deflate, br or zstd")]
     Unsupported,
     #[error("more than {MAX_LAYERS} content encodings are stacked")]
@@ -28,7 +30,7 @@ pub(super) enum DecodeError {
 
 /// Call `push`, then `step` until it gives `None`; repeat; then `finish`.
 #[derive(Default)]
-pub(super) struct Decoder {
+pub(crate) struct Decoder {
     /// In the order in which they are undone.
     layers: Vec<Layer>,
     /// Input that passes through unchanged when there are no layers.
@@ -38,7 +40,7 @@ pub(super) struct Decoder {
 }
 
 impl Decoder {
-    pub(super) fn new(headers: &HeaderMap) -> Self {
+    pub(crate) fn new(headers: &HeaderMap) -> Self {
         let mut decoder = Self::default();
         let values = headers.get_all(CONTENT_ENCODING).into_iter();
         for name in values.flat_map(|value| value.as_bytes().split(|&byte| byte == b',')) {
@@ -59,7 +61,7 @@ impl Decoder {
         decoder
     }
 
-    pub(super) fn push(&mut self, input: Bytes) {
+    pub(crate) fn push(&mut self, input: Bytes) {
         match self.layers.first_mut() {
             _ if input.is_empty() => {}
             Some(layer) if self.unusable.is_none() => layer.push(input),
@@ -68,7 +70,7 @@ impl Decoder {
     }
 
     /// Does a bounded amount of work. The piece is empty if that work has no output yet.
-    pub(super) fn step(&mut self) -> Result<Option<Bytes>, DecodeError> {
+    pub(crate) fn step(&mut self) -> Result<Option<Bytes>, DecodeError> {
         if let Some(plain) = self.plain.take() {
             return self.unusable.take().map_or(Ok(Some(plain)), Err);
         }
@@ -84,7 +86,7 @@ impl Decoder {
         Ok(Some(Bytes::new()))
     }
 
-    pub(super) fn finish(&self) -> Result<(), DecodeError> {
+    pub(crate) fn finish(&self) -> Result<(), DecodeError> {
         let whole =
             |layer: &Layer| layer.codec.is_none() && (layer.ended || layer.input.is_empty());
         match self.layers.iter().all(whole) {
@@ -178,7 +180,9 @@ impl Layer {
             }
             (Coding::Zstd, false, _)
             | (Coding::Zstd, true, [0x28, 0xb5, ..] | [0x50..=0x5f, 0x2a, ..]) => {
-                Codec::Zstd(zstd::stream::raw::Decoder::new()?)
+                let mut zstd = zstd::stream::raw::Decoder::new()?;
+                zstd.set_parameter(DParameter::WindowLogMax(ZSTD_WINDOW_LOG))?;
+                Codec::Zstd(zstd)
             }
             _ => {
                 (self.padding, self.input) = (true, Bytes::new());

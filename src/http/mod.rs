@@ -10,7 +10,7 @@ mod auth;
 mod config;
 #[cfg(feature = "cookies")]
 mod cookies;
-mod decode;
+pub(crate) mod decode;
 mod engine;
 mod error;
 mod flight;
@@ -30,7 +30,7 @@ mod request;
 mod response;
 mod shared;
 mod sign;
-mod sse;
+pub(crate) mod sse;
 mod status;
 mod stream;
 mod target;

@@ -94,10 +94,7 @@ impl ServerEvents {
             head,
             body: Some(body),
             unread: Bytes::new(),
-            parser: Parser {
-                limit,
-                ..Parser::default()
-            },
+            parser: Parser::new(limit),
         })
     }
 }
@@ -138,10 +135,10 @@ impl fmt::Debug for ServerEvents {
 #[error("the content type is not text/event-stream")]
 struct NotEvents;
 
-struct TooLarge;
+pub(crate) struct TooLarge;
 
 #[derive(Default)]
-struct Parser {
+pub(crate) struct Parser {
     limit: usize,
     line: Vec<u8>,
     /// The last line ended with CR, so a LF that comes next is part of that ending.
@@ -155,8 +152,15 @@ struct Parser {
 }
 
 impl Parser {
+    pub(crate) fn new(limit: usize) -> Self {
+        Self {
+            limit,
+            ..Self::default()
+        }
+    }
+
     /// Consumes `input` up to the end of the next event, or all of it.
-    fn next(&mut self, input: &mut Bytes) -> Result<Option<ServerEvent>, TooLarge> {
+    pub(crate) fn next(&mut self, input: &mut Bytes) -> Result<Option<ServerEvent>, TooLarge> {
         while !input.is_empty() {
             if mem::take(&mut self.after_cr) && input[0] == b'\n' {
                 input.advance(1);

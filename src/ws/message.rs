@@ -276,7 +276,7 @@ impl Contents {
     }
 
     #[inline]
-    fn text_of(&self, span: Span) -> Option<&str> {
+    pub(super) fn text_of(&self, span: Span) -> Option<&str> {
         span.is_text.then(|| &(*self.text)[span.range()])
     }
 

@@ -43,6 +43,8 @@ pub use send::{
 pub use stats::{State, Stats};
 pub use subscribe::{Batches, Delivery, Events, Overflow, Subscriber};
 pub use wire::Violation;
+#[cfg(all(fuzzing, feature = "testkit"))]
+pub(crate) use wire::{checks, handshake};
 
 pub use crate::delivery::{Dropped, Subscription};
 

@@ -46,6 +46,8 @@ pub(crate) struct Inflater {
     stream: Decompress,
     /// The end of the earlier messages, to restart from after a final block.
     history: Vec<u8>,
+    /// The present message has had input.
+    begun: bool,
     /// The last block was a final one.
     ended: bool,
     restarts: usize,
@@ -56,6 +58,7 @@ impl Inflater {
         Self {
             stream: Decompress::new(false),
             history: Vec::new(),
+            begun: false,
             ended: false,
             restarts: 0,
         }
@@ -68,9 +71,13 @@ impl Inflater {
         out: &mut Vec<u8>,
         limit: usize,
     ) -> Result<(), Fault> {
-        if self.ended && !input.is_empty() {
+        if input.is_empty() {
+            return Ok(());
+        }
+        if self.ended {
             self.restart(out)?;
         }
+        self.begun = true;
         loop {
             if out.len() == out.capacity() {
                 let wanted = out.len().max(input.len() * 4).max(256);
@@ -105,13 +112,19 @@ impl Inflater {
 
     /// Ends a message with the bytes that RFC 7692 section 7.2.1 has the sender strip.
     pub(super) fn finish(&mut self, out: &mut Vec<u8>, limit: usize) -> Result<(), Fault> {
-        if !self.ended {
+        // Some servers send an empty message as no bytes, where the RFC has one.
+        if self.begun && !self.ended {
+            let whole = out.len();
             self.feed(&[0, 0, 0xff, 0xff], out, limit)?;
+            // They complete an empty block. If they read as data, the message was cut short.
+            if out.len() > whole {
+                return Err(Violation::Compression.into());
+            }
         }
         if self.ended {
             self.restart(out)?;
         }
-        self.restarts = 0;
+        (self.begun, self.restarts) = (false, 0);
         if self.history.len() > 2 * WINDOW {
             self.history.drain(..self.history.len() - WINDOW);
         }

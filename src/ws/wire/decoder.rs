@@ -11,10 +11,13 @@ use super::{
     assembly::Assembly,
     frame::{FIN, Header},
 };
-use crate::ws::{
-    Payload,
-    message::{Contents, Draft, Span},
-    payload::CloseFrame,
+use crate::{
+    bounded::extend_within,
+    ws::{
+        Payload,
+        message::{Contents, Draft, Span},
+        payload::CloseFrame,
+    },
 };
 
 /// The most of an unfinished frame that is left in the input, to be whole after the next read.
@@ -186,6 +189,11 @@ impl Decoder {
             end = payload.end;
             spans.push(Span::new(payload, is_text));
         }
+        // The guess is far too high when another kind of frame cuts the run short, and a queue
+        // charges for the spans in use only.
+        if spans.capacity() > 4 * spans.len() {
+            spans = spans.to_vec();
+        }
 
         let (run, kept_alive) = input.split(end);
         let mut contents = Contents {
@@ -231,7 +239,7 @@ impl Decoder {
         let piece = &input.rest()[..left.min(input.rest().len() as u64) as usize];
         match &mut inflater {
             Some(inflater) => inflater.feed(piece, &mut message.bytes, self.max_size)?,
-            None => message.bytes.extend_from_slice(piece),
+            None => extend_within(&mut message.bytes, piece, self.max_size),
         }
         let left = left - piece.len() as u64;
         input.at += piece.len();

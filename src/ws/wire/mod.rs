@@ -2,9 +2,12 @@
 
 mod assembly;
 mod buffer;
+#[cfg(any(test, all(fuzzing, feature = "testkit")))]
+#[cfg_attr(test, expect(unreachable_pub, reason = "only `fuzzing` exports it"))]
+pub(crate) mod checks;
 mod decoder;
 mod frame;
-pub(super) mod handshake;
+pub(crate) mod handshake;
 #[cfg(test)]
 mod tests;
 

@@ -151,6 +151,14 @@ fn an_inflate_bomb_is_stopped_while_it_inflates() {
 }
 
 #[test]
+fn a_zstd_window_over_8_mib_is_refused() {
+    // One raw block of one byte, behind a header that asks for a window of 2 to the `log`.
+    let body = |log: u8| [0x28, 0xb5, 0x2f, 0xfd, 0, (log - 10) << 3, 9, 0, 0, b'x'];
+    assert_eq!(fetch("zstd", &body(23), 9).0, Ok(b"x".into()));
+    assert_eq!(fetch("zstd", &body(24), 9).0, Err(ErrorKind::Decode));
+}
+
+#[test]
 fn decoding_can_be_switched_off() {
     simulate(1, async {
         let venue = venue(|_| Reply::ok(gzip(TEXT)).header("content-encoding", "gzip"));
