@@ -87,12 +87,13 @@ impl Inflater {
             let status = self
                 .stream
                 .decompress_vec(input, out, FlushDecompress::None);
-            let status = status.map_err(|_| Violation::Compression)?;
-            let read = (self.stream.total_in() - read) as usize;
-            input = &input[read..];
+            // First, so that damage further on does not win when it comes in the same read.
             if out.len() > limit {
                 return Err(Fault::TooLarge);
             }
+            let status = status.map_err(|_| Violation::Compression)?;
+            let read = (self.stream.total_in() - read) as usize;
+            input = &input[read..];
             if status == Status::StreamEnd {
                 self.ended = true;
                 if input.is_empty() {

@@ -140,7 +140,7 @@ fn tungstenite_reads_what_we_write_however_the_writes_are_cut() {
                 Err(_) if message.len() <= 125 => (Opcode::Pong, Seen::Pong(message.clone())),
                 Err(_) => (Opcode::Binary, Seen::Binary(message.clone())),
             };
-            let frame = OutFrame::new(opcode, message.into(), rng.u32(..).to_ne_bytes());
+            let frame = OutFrame::new(opcode, &message, rng.u32(..).to_ne_bytes());
             let start = bytes.len();
             while bytes.len() - start < frame.len() {
                 let mut offered = Vec::new();
@@ -212,6 +212,14 @@ fn the_stripped_tail_is_never_delivered_as_data() {
     let cut_short = frame(0xc2, b"\x00\x05\x00\xfa\xffH");
     let refused = (Vec::new(), Some(Violation::Compression.into()));
     assert_eq!(outcome(&cut_short, true), refused);
+}
+
+#[test]
+fn a_message_that_is_too_large_and_then_corrupt_is_too_large_for_any_split() {
+    let bytes = frame(0x42, b"\x3a\xff\x09\0\0\x04\xff\0\0\x01\xff\xff");
+    for read in [1, usize::MAX] {
+        assert_eq!(decode(&bytes, &[read], 1, true).1, Some(Fault::TooLarge));
+    }
 }
 
 #[test]
