@@ -6,6 +6,7 @@ use std::{
 };
 
 use serde::Serialize;
+use tokio::time::Instant;
 
 /// Marks a hole that a subscriber's own backlog caused. It comes at or before the hole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -49,6 +50,10 @@ pub(crate) trait Parcel: Sized + Send + 'static {
     fn messages(&self) -> usize;
     /// A copy with only the messages at `picks`, which ascend and are not empty.
     fn pick(&self, picks: &[usize]) -> Self;
+    /// When its messages were received, for a producer that follows its subscribers' progress.
+    fn received_at(&self) -> Option<Instant> {
+        None
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

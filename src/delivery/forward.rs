@@ -44,11 +44,12 @@ where
             };
             // An error means that the actor stopped, which the loop checks, or restarted.
             route.awaited.set(Some(route.recipient.send(last)));
-            if let Some(answer) = route.awaited.as_mut().as_pin_mut() {
-                let _ = answer.await;
-            }
+            let handled = match route.awaited.as_mut().as_pin_mut() {
+                Some(answer) => answer.await.is_ok(),
+                None => false,
+            };
             route.awaited.set(None);
-            route.queue.release();
+            route.queue.release(handled);
         }
     })
 }

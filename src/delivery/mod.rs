@@ -13,4 +13,4 @@ pub(crate) use backlog::{Parcel, Policy, Taken};
 pub(crate) use broadcast::{Broadcast, Item};
 pub(crate) use forward::{Forwarder, forward};
 pub use queue::Subscription;
-pub(crate) use queue::{Pushed, Receiver, Room, Sender, queue};
+pub(crate) use queue::{Progress, Pushed, Receiver, Room, Sender, queue};

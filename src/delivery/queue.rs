@@ -7,6 +7,7 @@ use std::{
 };
 
 use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
 
 use super::backlog::{Backlog, Parcel, Policy, Taken};
 
@@ -36,6 +37,8 @@ pub(crate) fn queue<P: Parcel>(policy: Policy, capacity: usize) -> (Sender<P>, R
         policy,
         capacity,
         held: 0,
+        taken: None,
+        handled: None,
         closed: false,
         consumer: None,
         producer: None,
@@ -105,6 +108,10 @@ impl<P: Parcel> Sender<P> {
         state.policy == Policy::Wait && state.backlog.has_messages()
     }
 
+    pub(crate) fn progress(&self) -> Progress<P> {
+        Progress(self.0.clone())
+    }
+
     pub(crate) fn room(&self) -> Room<P> {
         Room(self.0.clone())
     }
@@ -134,6 +141,27 @@ impl<P: Parcel> Room<P> {
     }
 }
 
+/// How far one subscriber has got. It can still be read after the subscriber has left.
+pub(crate) struct Progress<P>(Arc<Mutex<State<P>>>);
+
+#[cfg_attr(not(feature = "nats"), allow(dead_code))]
+impl<P: Parcel> Progress<P> {
+    /// When the last messages that it has dealt with were received.
+    pub(crate) fn handled(&self) -> Option<Instant> {
+        self.0.lock().handled
+    }
+
+    /// Whether it has dealt with all that it was given, or has left.
+    pub(crate) fn is_idle(&self) -> bool {
+        let state = self.0.lock();
+        state.backlog.weight() + state.held == 0 && state.taken == state.handled
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.0.lock().closed
+    }
+}
+
 pub(crate) struct Receiver<P: Parcel>(Arc<Mutex<State<P>>>);
 
 impl<P: Parcel> Receiver<P> {
@@ -155,14 +183,22 @@ impl<P: Parcel> Receiver<P> {
         close(self.0.lock());
     }
 
-    pub(super) fn release(&self) {
+    /// `handled` is false if the actor stopped or restarted with some of it in its mailbox.
+    pub(super) fn release(&self, handled: bool) {
         let mut state = self.0.lock();
+        if !handled {
+            state.taken = state.handled;
+        }
+        state.handled = state.taken;
         state.held = 0;
         resume_producer(state);
     }
 
     fn poll(&self, cx: &Context<'_>, hold: bool) -> Poll<Option<Taken<P>>> {
         let mut state = self.0.lock();
+        if !hold {
+            state.handled = state.taken;
+        }
         let Some(taken) = state.backlog.pop() else {
             if state.closed {
                 return Poll::Ready(None);
@@ -170,8 +206,11 @@ impl<P: Parcel> Receiver<P> {
             state.consumer = Some(cx.waker().clone());
             return Poll::Pending;
         };
-        if let (true, Taken::Parcel(parcel)) = (hold, &taken) {
-            state.held += parcel.weight();
+        if let Taken::Parcel(parcel) = &taken {
+            state.taken = parcel.received_at().or(state.taken);
+            if hold {
+                state.held += parcel.weight();
+            }
         }
         resume_producer(state);
         Poll::Ready(Some(taken))
@@ -180,6 +219,9 @@ impl<P: Parcel> Receiver<P> {
 
 impl<P: Parcel> Drop for Receiver<P> {
     fn drop(&mut self) {
+        // A stream that is dropped in good order has dealt with what it took.
+        let is_stream = self.0.lock().held == 0;
+        self.release(is_stream && !std::thread::panicking());
         self.0.close();
     }
 }
@@ -190,6 +232,9 @@ struct State<P> {
     capacity: usize,
     /// The weight of what is in an actor's mailbox.
     held: usize,
+    /// When the last messages that were taken, and the last that were dealt with, were received.
+    taken: Option<Instant>,
+    handled: Option<Instant>,
     closed: bool,
     consumer: Option<Waker>,
     producer: Option<Waker>,

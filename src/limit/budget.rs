@@ -114,8 +114,11 @@ impl Budget {
     pub fn report_used(&self, limit: &str, key: Option<&str>, used: u32) -> Result<(), CostError> {
         let id = MeterId::new(self.limits(), self.position(limit)?, || key.map(Arc::from));
         self.update(|queue, now| {
+            let loan = queue.ledger.loan.as_ref();
+            let elsewhere = loan.map_or(0, |loan| loan.share(&id).elsewhere);
             let (meter, limit) = queue.adjust(id, now);
-            meter.raise_to(limit, now, limit.wall(now), used.min(limit.capacity).into());
+            let ours = u64::from(used.min(limit.capacity)).saturating_sub(elsewhere);
+            meter.raise_to(limit, now, limit.wall(now), ours);
         });
         Ok(())
     }
@@ -154,6 +157,12 @@ impl Budget {
         })
     }
 
+    /// Whether no other clone, grant or waiter is left.
+    #[cfg(feature = "nats")]
+    pub(crate) fn is_last_clone(&self) -> bool {
+        Arc::strong_count(&self.0) == 1
+    }
+
     pub(super) fn limits(&self) -> &[Limit] {
         &self.0.limits
     }
@@ -171,6 +180,9 @@ impl Budget {
         queue.serve(now);
         let result = change(&mut queue, now);
         queue.serve(now);
+        if let Some(loan) = &mut queue.ledger.loan {
+            loan.tell_lender();
+        }
         let wakers = mem::take(&mut queue.wakers);
         drop(queue);
         wakers.into_iter().for_each(Waker::wake);

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{Cost, Limit, LimitStatus, Priority, after, cost::Key, meter::Meter};
+use super::{Cost, Limit, LimitStatus, Priority, after, cost::Key, lease::Loan, meter::Meter};
 
 /// Something that a request may have to wait for.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -20,10 +20,10 @@ impl Gate {
 }
 
 /// One partition of one limit.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct MeterId {
-    pub(super) limit: usize,
-    key: Key,
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct MeterId {
+    pub(crate) limit: usize,
+    pub(crate) key: Key,
 }
 
 impl MeterId {
@@ -61,6 +61,8 @@ pub(super) struct Ledger {
     /// One for each limit.
     partitions: Vec<Partitions>,
     paused_until: Option<Instant>,
+    /// Set if only a share of each limit is ours.
+    pub(super) loan: Option<Box<Loan>>,
 }
 
 impl Ledger {
@@ -69,6 +71,7 @@ impl Ledger {
             partitions: limits.iter().map(|_| Partitions::default()).collect(),
             limits,
             paused_until: None,
+            loan: None,
         }
     }
 
@@ -77,8 +80,15 @@ impl Ledger {
         match gate {
             Gate::Pause => self.paused_until(now).or(Some(now)),
             Gate::Meter(id) => {
+                let capacity = self.limits[id.limit].capacity;
+                let loan = self.loan.as_ref();
+                let withheld = loan.map_or(0, |loan| loan.withheld(id, capacity, now));
                 let (meter, limit) = self.meter(id, now);
-                meter.ready_at(limit, now, weight)
+                let ready = meter.ready_at(limit, now, weight + withheld);
+                if let Some(loan) = &mut self.loan {
+                    loan.note(id, weight, ready == Some(now), now);
+                }
+                ready
             }
         }
     }
@@ -93,6 +103,23 @@ impl Ledger {
             None => &mut partitions.unkeyed,
         };
         (meter, limit)
+    }
+
+    /// What is reserved or still counts, on every unkeyed meter and every keyed one in use.
+    pub(super) fn counts(&mut self, now: Instant) -> Vec<(MeterId, u64)> {
+        let mut counts = Vec::new();
+        for (index, (limit, partitions)) in self.limits.iter().zip(&mut self.partitions).enumerate()
+        {
+            let keyed = partitions.keyed.iter_mut();
+            let keyed = keyed.map(|(key, meter)| (Some(key.clone()), meter));
+            for (key, meter) in keyed.chain([(None, &mut partitions.unkeyed)]) {
+                let used = used(meter, limit, now);
+                if used > 0 || key.is_none() {
+                    counts.push((MeterId { limit: index, key }, used));
+                }
+            }
+        }
+        counts
     }
 
     pub(super) fn pause_until(&mut self, until: Instant) {

@@ -9,6 +9,8 @@ mod budget;
 mod clock;
 mod cost;
 mod grant;
+#[cfg_attr(not(feature = "nats"), allow(dead_code))]
+pub(crate) mod lease;
 mod ledger;
 mod meter;
 mod queue;
@@ -25,3 +27,5 @@ pub use cost::{Cost, CostError, Priority};
 pub use grant::{Estimate, Grant};
 pub use rule::Limit;
 pub use status::{BudgetStatus, LimitStatus};
+#[cfg(feature = "nats")]
+pub(crate) use {ledger::MeterId, queue::Rank};

@@ -30,7 +30,7 @@ use super::{
 
 /// A place in the order of service. The smallest goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Rank(Reverse<Priority>, u64);
+pub(crate) struct Rank(Reverse<Priority>, u64);
 
 pub(super) struct Queue {
     pub(super) ledger: Ledger,
@@ -65,6 +65,13 @@ impl Queue {
 
     pub(super) fn len(&self) -> usize {
         self.waiters.len()
+    }
+
+    /// In order of service.
+    pub(super) fn waiting(&self) -> impl Iterator<Item = (Rank, &Cost)> {
+        self.waiters
+            .iter()
+            .map(|(rank, waiter)| (*rank, &waiter.cost))
     }
 
     pub(super) fn next_rank(&mut self, priority: Priority) -> Rank {

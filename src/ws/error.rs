@@ -123,6 +123,9 @@ pub enum ErrorKind {
     /// The actor panicked. The source is a [`Panic`](crate::Panic).
     #[error("the connection actor failed")]
     Panic,
+    /// The broker of a relayed feed is away, or a relay has gone or cannot be understood.
+    #[error("the relayed feed failed")]
+    Relay,
 }
 
 /// A step of opening a socket.

@@ -48,7 +48,9 @@ pub(crate) use wire::{checks, handshake};
 
 pub use crate::delivery::{Dropped, Subscription};
 
-#[cfg(feature = "testkit")]
+#[cfg(feature = "nats")]
+pub(crate) use subscribe::{Door, Hub};
+#[cfg(any(feature = "nats", feature = "testkit"))]
 pub(crate) use {
     event::Accepted,
     message::{Stamp, Tag},

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     Panic,
-    delivery::{Forwarder, Pushed, Room, Sender},
+    delivery::{Forwarder, Progress, Pushed, Room, Sender},
     supervise::guarded,
     ws::{Batch, Event, Evicted, Ready, Stopped, bell::Bell},
 };
@@ -66,6 +66,8 @@ pub(crate) struct Hub {
     standing: [Option<Event>; 2],
     aftermath: Aftermath,
     admitting: bool,
+    /// If set, each subscriber that enters is added, for the producer to follow and remove.
+    pub(crate) followed: Option<Vec<Progress<Delivery>>>,
 }
 
 /// What offers leave for the producer to deal with.
@@ -85,6 +87,7 @@ impl Hub {
             standing: [None, None],
             aftermath: Aftermath::default(),
             admitting: true,
+            followed: None,
         }
     }
 
@@ -216,6 +219,9 @@ impl Hub {
         for (slot, forwarder) in waiting {
             if let Some(forwarder) = forwarder {
                 actix_rt::spawn(forwarder);
+            }
+            if let Some(followed) = &mut self.followed {
+                followed.push(slot.queue.progress());
             }
             for event in self.standing.iter().flatten() {
                 slot.tell(event.clone());

@@ -47,6 +47,13 @@ impl Parcel for Delivery {
         }
     }
 
+    fn received_at(&self) -> Option<tokio::time::Instant> {
+        match self {
+            Self::Messages(batch) => Some(batch.received_at()),
+            Self::Event(_) => None,
+        }
+    }
+
     fn pick(&self, picks: &[usize]) -> Self {
         match self {
             Self::Messages(batch) => Self::Messages(batch.pick(picks)),
