@@ -179,7 +179,7 @@ impl<P: Parcel> Receiver<P> {
     }
 
     /// Accepts nothing more, and keeps what is queued.
-    pub(super) fn seal(&self) {
+    pub(crate) fn seal(&self) {
         close(self.0.lock());
     }
 

@@ -140,6 +140,12 @@ impl Lease {
                 demand.is_short = true;
             }
         }
+        // Each borrower keeps a reserve of its own, inside its share.
+        for (id, demand) in &mut demands {
+            let reserve = u64::from(limits[id.limit].control_share);
+            demand.waiting += reserve;
+            demand.first = demand.first.map(|(rank, need)| (rank, need + reserve));
+        }
         let loan = loan(queue);
         loan.refused.retain(|_, (at, _)| now - *at < STILL_WANTED);
         for (id, &(at, weight)) in &loan.refused {

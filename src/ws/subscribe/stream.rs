@@ -91,6 +91,12 @@ impl Events {
         }
     }
 
+    /// Ends the stream after what is queued now.
+    #[cfg(feature = "nats")]
+    pub(crate) fn seal(&self) {
+        self.queue.seal();
+    }
+
     fn refill(&mut self, cx: &Context<'_>) -> Poll<()> {
         match ready!(self.queue.poll_take(cx)).map(Delivery::from) {
             Some(Delivery::Messages(batch)) => self.rest = Cursor(Some(batch.into_first())),

@@ -1,1 +1,168 @@
-//! Tests of `nats`.
+//! Relays, remote subscriptions and shared budgets. The ignored tests need `nats-server` on the
+//! path, and each starts its own: `interop/nats.sh` runs them.
+
+mod budgets;
+mod feeds;
+mod outages;
+mod processes;
+mod resuming;
+mod settings;
+
+use std::{
+    fs,
+    net::{TcpListener, TcpStream},
+    process::{Child, Command, Stdio},
+};
+
+use actix_tether::{
+    BoxError, Manager,
+    nats::{Broker, Feed, Remote, Start},
+    testkit::Venue,
+    ws::{self, Connection, Event, Events, Meaning, Message, Protocol, Sequence, Session},
+};
+use futures::StreamExt;
+use tempfile::TempDir;
+
+use crate::support::millis;
+
+/// Killed when dropped.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+struct Server {
+    process: Option<Process>,
+    port: u16,
+    folder: TempDir,
+}
+
+impl Server {
+    async fn start(settings: &str) -> Self {
+        let port = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
+        let folder = TempDir::new().unwrap();
+        let base =
+            format!("listen: 127.0.0.1:{port}\njetstream {{ store_dir: store, max_file: 8GB }}");
+        fs::write(
+            folder.path().join("nats.conf"),
+            format!("{base}\n{settings}"),
+        )
+        .unwrap();
+        let mut server = Self {
+            process: None,
+            port,
+            folder,
+        };
+        server.restart().await;
+        server
+    }
+
+    fn kill(&mut self) {
+        self.process = None;
+    }
+
+    async fn restart(&mut self) {
+        self.kill();
+        let mut command = Command::new("nats-server");
+        command
+            .args(["-c", "nats.conf"])
+            .current_dir(&self.folder)
+            .stderr(Stdio::null());
+        self.process = Some(Process(
+            command.spawn().expect("nats-server is on the path"),
+        ));
+        until(|| TcpStream::connect(("127.0.0.1", self.port)).is_ok()).await;
+    }
+
+    fn url(&self) -> String {
+        format!("nats://127.0.0.1:{}", self.port)
+    }
+
+    fn broker(&self) -> Broker {
+        Broker::new(self.url()).unwrap()
+    }
+
+    fn feed(&self) -> Feed {
+        self.broker().feed("test").unwrap()
+    }
+
+    async fn jetstream(&self) -> async_nats::jetstream::Context {
+        async_nats::jetstream::new(async_nats::connect(self.url()).await.unwrap())
+    }
+}
+
+/// For what another process does, which gives us no event to wait for.
+async fn until(mut done: impl FnMut() -> bool) {
+    while !done() {
+        tokio::time::sleep(millis(10)).await;
+    }
+}
+
+/// Reads `TOPIC|NUMBER|ANYTHING`. Anything else has no topic and no number.
+struct Numbered;
+
+impl Protocol for Numbered {
+    fn read<'a>(&mut self, message: &'a Message, _: &mut Session) -> Result<Meaning<'a>, BoxError> {
+        let mut fields = message.text().unwrap_or_default().split('|');
+        Ok(match fields.next().zip(fields.next()) {
+            Some((topic, n)) => {
+                Meaning::data(topic).sequence(n.parse().ok().map(Sequence::counter))
+            }
+            None => Meaning::untitled(),
+        })
+    }
+}
+
+async fn connection(url: &str) -> Connection {
+    let config = ws::Config::new(url).unwrap().protocol(|| Numbered);
+    let connection = Manager::start().connection(config).await.unwrap();
+    connection.connect().await.unwrap();
+    connection
+}
+
+fn send(venue: &Venue, numbers: std::ops::RangeInclusive<u64>) {
+    numbers.for_each(|n| _ = venue.broadcast(format!("book|{n}")));
+}
+
+async fn follow(remote: Remote) -> (Remote, Events) {
+    let events = remote.events();
+    remote.connect().await.unwrap();
+    (remote, events)
+}
+
+async fn follow_all(server: &Server) -> (Remote, Events) {
+    follow(server.feed().remote(Start::Oldest)).await
+}
+
+/// The next message, which no hole may come before.
+async fn message(events: &mut Events) -> Message {
+    loop {
+        match events.next().await.expect("the feed goes on") {
+            Event::Message(message) => return message,
+            event => assert!(!event.marks_hole(), "{event:?}"),
+        }
+    }
+}
+
+async fn expect(events: &mut Events, numbers: std::ops::RangeInclusive<u64>) {
+    for n in numbers {
+        assert_eq!(message(events).await.sequence(), Some(n));
+    }
+}
+
+async fn skip_to(events: &mut Events, wanted: impl Fn(&Event) -> bool) -> Event {
+    loop {
+        let event = events.next().await.expect("the feed goes on");
+        if wanted(&event) {
+            return event;
+        }
+    }
+}
