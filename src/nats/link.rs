@@ -10,7 +10,7 @@ use std::{
 
 use async_nats::{
     Auth, AuthError, Client, ConnectErrorKind, ConnectOptions, Event,
-    jetstream::{self, kv},
+    jetstream::{self, kv, stream},
 };
 use tokio::{
     sync::watch,
@@ -64,13 +64,21 @@ impl Link {
         if let Ok(store) = answer(self.jetstream.get_key_value(BUCKET)).await {
             return Ok(store);
         }
-        let config = kv::Config {
-            bucket: BUCKET.into(),
-            history: 1,
+        // `create_key_value` first asks for the account, and cannot parse a 2.9 server's answer.
+        let config = stream::Config {
+            name: format!("KV_{BUCKET}"),
+            subjects: vec![format!("$KV.{BUCKET}.>")],
+            max_messages_per_subject: 1,
+            discard: stream::DiscardPolicy::New,
+            allow_rollup: true,
+            deny_delete: true,
             num_replicas: broker.replicas,
-            ..kv::Config::default()
+            ..stream::Config::default()
         };
-        answer(self.jetstream.create_key_value(config)).await
+        // Someone else may have created it in between.
+        let created = answer(self.jetstream.create_stream(config)).await;
+        let store = answer(self.jetstream.get_key_value(BUCKET)).await;
+        store.map_err(|error| created.err().unwrap_or(error))
     }
 
     async fn open_at(broker: &Broker, server: &Server) -> Result<Self, Error> {

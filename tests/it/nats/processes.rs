@@ -129,7 +129,7 @@ fn three_processes_never_exceed_one_budget_and_use_most_of_it() {
             // The machine may be busy enough to hold a request up for this long.
             let limit = Limit::rolling("rate", CAPACITY, window).headroom(millis(250));
             let budget = broker.budget("account", [limit]).await.unwrap();
-            let config = http::Config::new(url).unwrap().budget(budget);
+            let config = http::Config::new(&url).unwrap().budget(budget);
             let host = Manager::start().host(config).await.unwrap();
             let work = async || loop {
                 _ = host.get(format!("/{}", std::process::id())).send().await;

@@ -153,9 +153,7 @@ impl Merge {
                 && source.state == Standing::Ready
                 && !chain.missed_by.contains(id)
         };
-        piece.meta.previous.is_some()
-            || self.clock < ROLL_CALL
-            || self.sources.iter().any(can_fill)
+        piece.meta.previous.is_some() || self.clock < ROLL_CALL || self.sources.iter().any(can_fill)
     }
 
     fn take_held(&mut self, topic: &Topic) -> Option<Piece> {

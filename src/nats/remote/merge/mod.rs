@@ -98,7 +98,6 @@ impl Merge {
         for (topic, &(last, since)) in &bookmark.topics {
             let chain: &mut Chain = merge.chains.by_topic.entry(topic.clone()).or_default();
             (chain.last, chain.since, chain.at) = (last, since, top);
-            chain.by = lead.map_or(0, |lead| lead.relay);
         }
         if let Some(Lead {
             relay,

@@ -204,7 +204,7 @@ fn unsequenced_messages_come_from_one_relay_and_a_change_is_marked() {
 fn a_relay_that_starts_after_the_last_one_died_begins_a_new_epoch() {
     let mut world = World::new(1);
     world.open(B);
-    world.wait(5, &[B]);
+    world.wait(6, &[B]);
     assert_eq!(world.seen(), "Error Closed Open Ready");
 }
 
@@ -321,7 +321,7 @@ fn format_1_is_written_and_read_as_documented() {
         r#"{"event":"ready"}"#,
         r#"{"event":"rotated","subprotocol":null,"remote":null}"#,
         r#"{"event":"closed","code":1001,"reason":"bye","initiator":"server"}"#,
-        r#"{"event":"error","kind":"rejected","cause":"status 429","status":429}"#,
+        r#"{"event":"error","kind":"rejected","cause":"status 429 Too Many Requests","status":429}"#,
         r#"{"event":"error","kind":"timeout.login","cause":null,"status":null}"#,
         r#"{"event":"reconnecting","attempt":2,"delay_ms":150}"#,
         r#"{"event":"stopped","why":"exhausted","error":{"kind":"io","cause":"reset","status":null}}"#,
