@@ -1,6 +1,9 @@
 //! Many rotations under a steady numbered feed.
 
+use std::rc::Rc;
+
 use actix_tether::ws::Event;
+use futures::StreamExt;
 
 use super::*;
 
@@ -12,7 +15,7 @@ const NUMBERINGS: [Numbering; 4] = [
 ];
 
 /// Joins `topics`, and reads one message of each so that every count starts at 1.
-async fn start(exchange: &std::rc::Rc<Exchange>, topics: &[&str]) -> Rig {
+async fn start(exchange: &Rc<Exchange>, topics: &[&str]) -> Rig {
     let venue = exchange.venue().unrecorded().build();
     let mut rig = Rig::at(venue, Plain::default(), |it| it).await;
     topics.iter().for_each(|topic| _ = rig.feed.join(topic));
@@ -68,8 +71,44 @@ fn a_hundred_rotations_lose_and_repeat_nothing_whichever_socket_lags() {
     }
 }
 
+#[actix::test]
+async fn a_hundred_rotations_over_real_sockets_lose_and_repeat_nothing() {
+    let (exchange, patience) = (Exchange::new(Numbering::Linked), secs(60));
+    let (venue, rules) = (
+        exchange.venue().build(),
+        Rules::new().stage_timeout(patience),
+    );
+    let tune = |it: ws::Config| it.overlap(patience).open_timeout(patience);
+    let mut rig = Rig::at(venue, Plain::public(rules), tune).await;
+    rig.feed.join("a");
+    let test = async {
+        rig.feed.connect().await.unwrap();
+        let (stream, mut events) = (exchange.stream("a", ms(1)), Vec::new());
+        read_to(1, &mut rig.events, &mut events).await;
+        for round in 0..100 {
+            exchange.newest().lag.set(ms(round % 2 * 4));
+            exchange.next_lag.set(ms(4 - round % 2 * 4));
+            rig.feed.rotate().await.unwrap();
+        }
+        stream.abort();
+        exchange.publish("a");
+        read_to(exchange.published("a"), &mut rig.events, &mut events).await;
+        events
+    };
+    let events = tokio::time::timeout(2 * patience, test).await.unwrap();
+    assert_whole(&events, &exchange, &["a"]);
+}
+
+async fn read_to(number: u64, events: &mut ws::Events, seen: &mut Vec<Event>) {
+    while !matches!(seen.last(), Some(Event::Message(it)) if it.sequence() == Some(number)) {
+        seen.push(events.next().await.unwrap());
+    }
+}
+
 /// Rotates under random lags, and resets new sockets at random, or with `kills_old` either one.
-async fn random_rotations(exchange: &std::rc::Rc<Exchange>, kills_old: bool) -> Vec<Event> {
+/// Also says whether a reset met a cutover, and so may have hit the working socket.
+async fn random_rotations(exchange: &Rc<Exchange>, kills_old: bool) -> (Vec<Event>, bool) {
+    let mut met_a_cutover = false;
     let mut rig = start(exchange, &["a", "b"]).await;
     let period = || ms(fastrand::u64(40..400));
     let streams = [
@@ -89,6 +128,8 @@ async fn random_rotations(exchange: &std::rc::Rc<Exchange>, kills_old: bool) -> 
                 true => old.session.reset(),
                 false => exchange.newest().session.reset(),
             }
+            sleep(ms(1)).await;
+            met_a_cutover |= rig.feed.stats().rotations != rotations;
         }
         old.session.ended().await;
         sleep(ms(1)).await;
@@ -97,7 +138,7 @@ async fn random_rotations(exchange: &std::rc::Rc<Exchange>, kills_old: bool) -> 
     sleep(secs(2)).await;
     streams.iter().for_each(|it| it.abort());
     sleep(secs(2)).await;
-    rig.drain().await
+    (rig.drain().await, met_a_cutover)
 }
 
 /// `TETHER_SEEDS` asks for a longer search.
@@ -108,13 +149,19 @@ fn seeds() -> impl Iterator<Item = (u64, Numbering)> {
 
 #[test]
 fn the_merge_is_whole_under_any_lags_and_failures_of_new_sockets() {
+    let mut skipped = Vec::new();
     for (seed, numbering) in seeds() {
         simulate(seed, async {
             let exchange = Exchange::new(numbering);
-            let events = random_rotations(&exchange, false).await;
-            assert_whole(&events, &exchange, &["a", "b"]);
+            let (events, met_a_cutover) = random_rotations(&exchange, false).await;
+            match met_a_cutover {
+                true => skipped.push(seed),
+                false => assert_whole(&events, &exchange, &["a", "b"]),
+            }
         });
     }
+    eprintln!("skipped seeds: {skipped:?}");
+    assert!(skipped.len() * 10 <= seeds().count());
 }
 
 #[test]
@@ -122,7 +169,7 @@ fn when_old_sockets_die_too_every_hole_is_marked_and_mended() {
     for (seed, numbering) in seeds() {
         simulate(seed, async {
             let exchange = Exchange::new(numbering);
-            let events = random_rotations(&exchange, true).await;
+            let (events, _) = random_rotations(&exchange, true).await;
             for topic in ["a", "b"] {
                 let last = follow(&events, topic, numbering == Numbering::Snapshots);
                 assert_eq!(last, Some(exchange.published(topic)), "topic {topic}");

@@ -3,6 +3,7 @@
 mod actions;
 mod attempts;
 mod calls;
+mod decoding;
 mod exchange;
 mod heartbeats;
 mod merge;

@@ -106,11 +106,13 @@ fn a_shutdown_notice_moves_the_depth_stream_without_a_hole() {
 
 #[test]
 fn every_recorded_link_holds_and_every_removal_is_a_gap() {
-    for (name, links) in [("BINANCE_FUTURES.ws.1.0", 760), ("BINANCE.ws.1.0", 173)] {
+    for (name, counts) in [
+        ("BINANCE_FUTURES.ws.1.0", (760, 756)),
+        ("BINANCE.ws.1.0", (173, 169)),
+    ] {
         let Some(recording) = recordings::read(name) else {
             return;
         };
-        let (verified, removals) = verify_links(Binance, &recording.received);
-        assert!(verified == links && removals >= links - 4);
+        assert_eq!(verify_links(Binance, &recording.received), counts);
     }
 }

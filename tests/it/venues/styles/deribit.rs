@@ -185,5 +185,5 @@ fn every_recorded_link_holds_and_every_removal_is_a_gap() {
     };
     // The first message answers the recorder's own request.
     let (links, removals) = verify_links(Deribit::default(), &recording.received[1..]);
-    assert!(links == 36 && removals >= 26);
+    assert_eq!((links, removals), (36, 31));
 }
