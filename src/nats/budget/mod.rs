@@ -203,11 +203,13 @@ impl Keeper {
         let shares = self.lease.lower(|demands| {
             let decide = |(id, demand): (MeterId, Demand)| {
                 let (terms, name) = (&self.terms[id.limit], meter_name(&id));
-                let others = table
+                let claim_of = |(_, it): (_, &Holder)| it.claims.get(&name).copied();
+                let others: Vec<_> = table.holders.iter().filter_map(claim_of).collect();
+                let ahead = table
                     .holders
-                    .values()
-                    .filter_map(|it| it.claims.get(&name).copied());
-                let others: Vec<_> = others.collect();
+                    .range(..self.id.clone())
+                    .filter_map(claim_of)
+                    .count();
                 let mut claim = wishes(terms, &demand);
                 if let Some((rank, need)) = demand.first {
                     let same = earlier.get(&id).filter(|first| first.0 == rank);
@@ -216,7 +218,12 @@ impl Keeper {
                 }
                 let ceiling = match is_leaving {
                     true => 0,
-                    false => table::ceiling(terms.capacity, &demand, &claim, &others),
+                    false => table::ceiling(
+                        terms.capacity,
+                        &demand,
+                        &claim,
+                        others.split_at(ahead).into(),
+                    ),
                 };
                 claim.share = ceiling.max(demand.used);
                 if claim.share > 0 || claim.want > 0 {

@@ -60,9 +60,14 @@ impl Table {
     }
 }
 
+/// The claims before and after ours in the table. Its order breaks ties the same way for everyone:
+/// two waiters that each let the other go first would wait for ever.
+pub(super) type Others<'a> = [&'a [Claim]; 2];
+
 /// The ceiling for a process with this demand and these wishes, given the others' claims.
-pub(super) fn ceiling(capacity: u64, demand: &Demand, ours: &Claim, others: &[Claim]) -> u64 {
-    let free = capacity.saturating_sub(total(others.iter().map(|claim| claim.share)));
+pub(super) fn ceiling(capacity: u64, demand: &Demand, ours: &Claim, others: Others<'_>) -> u64 {
+    let free =
+        capacity.saturating_sub(total(others.into_iter().flatten().map(|claim| claim.share)));
     let slice = capacity.div_ceil(SLICES);
     let needed = demand.used.saturating_add(demand.waiting);
     // A ceiling that is about right stays, so that most requests change nothing at the broker.
@@ -76,9 +81,9 @@ pub(super) fn ceiling(capacity: u64, demand: &Demand, ours: &Claim, others: &[Cl
 
 /// Each first waiter gets room in the order of their coming, so that a heavy one has its turn.
 /// Beyond that all get the same, or what they want if that is less, and then share the rest.
-fn entitlement(capacity: u64, ours: &Claim, others: &[Claim]) -> u64 {
-    let others = others.iter().map(|claim| (false, claim));
-    let mut claims: Vec<_> = others.chain([(true, ours)]).collect();
+fn entitlement(capacity: u64, ours: &Claim, others: Others<'_>) -> u64 {
+    let [before, after] = others.map(|claims| claims.iter().map(|claim| (false, claim)));
+    let mut claims: Vec<_> = before.chain([(true, ours)]).chain(after).collect();
     claims.sort_by_key(|(_, claim)| claim.since);
     let mut left = Some(capacity);
     let floors = claims.iter().map(|(_, claim)| {
@@ -127,13 +132,7 @@ mod tests {
     }
 
     fn divide(capacity: u64, claims: &[Claim]) -> Vec<u64> {
-        let of = |at: usize| {
-            entitlement(
-                capacity,
-                &claims[at],
-                &[&claims[..at], &claims[at + 1..]].concat(),
-            )
-        };
+        let of = |at: usize| entitlement(capacity, &claims[at], [&claims[..at], &claims[at + 1..]]);
         (0..claims.len()).map(of).collect()
     }
 
@@ -162,6 +161,11 @@ mod tests {
     }
 
     #[test]
+    fn waiters_that_came_in_the_same_millisecond_agree_on_who_is_first() {
+        assert_eq!(divide(10, &[waiting(10, 1), waiting(2, 1)]), [10, 0]);
+    }
+
+    #[test]
     fn no_ceiling_reaches_into_what_others_hold() {
         let mut rng = fastrand::Rng::with_seed(9);
         for _ in 0..2_000 {
@@ -182,7 +186,9 @@ mod tests {
                 ..Demand::default()
             };
             let held = total(others.iter().map(|it| it.share));
-            assert!(ceiling(capacity, &demand, &ours, &others) <= capacity.saturating_sub(held));
+            assert!(
+                ceiling(capacity, &demand, &ours, [&others, &[]]) <= capacity.saturating_sub(held)
+            );
         }
     }
 

@@ -10,6 +10,7 @@ mod settings;
 
 use std::{
     fs,
+    io::Read,
     net::{TcpListener, TcpStream},
     process::{Child, Command, Stdio},
 };
@@ -79,7 +80,9 @@ impl Server {
         self.process = Some(Process(
             command.spawn().expect("nats-server is on the path"),
         ));
-        until(|| TcpStream::connect(("127.0.0.1", self.port)).is_ok()).await;
+        // Accepting is no proof: another test's fork can briefly hold the socket that found the port.
+        let greet = || TcpStream::connect(("127.0.0.1", self.port))?.read_exact(&mut [0]);
+        until(|| greet().is_ok()).await;
     }
 
     fn url(&self) -> String {
