@@ -70,8 +70,8 @@ type Observer = dyn Fn(&FailedAttempt) + Send + Sync;
 impl Config {
     /// A host at an `http://` or `https://` URL. Its path and query come before those of each
     /// request, and credentials in it become Basic auth.
-    pub fn new(url: &str) -> Result<Self, ConfigError> {
-        let base = Address::parse(url, Schemes::Http)?;
+    pub fn new(url: impl AsRef<str>) -> Result<Self, ConfigError> {
+        let base = Address::parse(url.as_ref(), Schemes::Http)?;
         Ok(Self {
             name: None,
             auth: base.basic_auth().map(Auth::authorization),

@@ -178,15 +178,15 @@ impl<To> Request<To> {
     }
 
     /// Like [`weight`](Self::weight), for a cost that names limits or has a key.
-    pub fn cost(mut self, cost: Cost) -> Self {
-        self.parts.cost = cost;
+    pub fn cost(mut self, cost: impl Into<Cost>) -> Self {
+        self.parts.cost = cost.into();
         self
     }
 
     /// What the attempt turns out to cost if its reply is accepted, for servers that charge less
     /// for a success. The difference is refunded.
-    pub fn cost_if_accepted(mut self, cost: Cost) -> Self {
-        self.parts.accepted_cost = Some(cost);
+    pub fn cost_if_accepted(mut self, cost: impl Into<Cost>) -> Self {
+        self.parts.accepted_cost = Some(cost.into());
         self
     }
 

@@ -14,7 +14,7 @@ use crate::{
 
 pub(super) fn host(name: &str, field: &Field<'_>, shared: &Shared) -> Result<Config> {
     let config = field.table(|it| {
-        let config = it.require("url")?.parse(Config::new)?;
+        let config = it.require("url")?.parse(|url| Config::new(url))?;
         let mut config = config.name(name).net(shared.default_net.clone());
         for (name, value) in it.entries("headers")? {
             config = value.parse(|value| config.header(name, value))?;

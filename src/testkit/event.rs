@@ -19,8 +19,8 @@ use std::{
 use tokio::time::Instant;
 
 use crate::ws::{
-    Accepted, CloseFrame, Closed, ErrorKind, Event, HeaderMap, Initiator, Message, Open, Payload,
-    Ready, Reconnecting, Rotated, Stamp, Tag, TopicEvent, TopicEventKind,
+    Accepted, CloseFrame, Closed, Dropped, ErrorKind, Event, HeaderMap, Initiator, Message, Open,
+    Payload, Ready, Reconnecting, Rotated, Stamp, Tag, TopicEvent, TopicEventKind,
 };
 
 /// A socket was upgraded.
@@ -97,6 +97,11 @@ pub fn gap(topic: &str, last: u64, next: u64) -> Event {
         Some(topic.into()),
         TopicEventKind::Gap { last, next },
     ))
+}
+
+/// The subscriber's overflow policy discarded this many messages.
+pub fn dropped(messages: u64) -> Event {
+    Event::Dropped(Dropped::new(messages, 0))
 }
 
 fn accepted(epoch: u64) -> Open {

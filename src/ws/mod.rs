@@ -46,7 +46,8 @@ pub use wire::Violation;
 #[cfg(all(fuzzing, feature = "testkit"))]
 pub(crate) use wire::{checks, handshake};
 
-pub use crate::delivery::{Dropped, Subscription};
+pub use crate::delivery::Dropped;
+use crate::delivery::Subscription;
 
 #[cfg(feature = "nats")]
 pub(crate) use subscribe::{Door, Hub};
