@@ -11,8 +11,14 @@ macro_rules! pages {
 pages! {
     readme "../README.md",
     budgets "../docs/budgets.md",
+    configuration "../docs/configuration.md",
     http "../docs/http.md",
     network "../docs/network.md",
+    observability "../docs/observability.md",
+    protocols "../docs/protocols.md",
+    runtimes "../docs/runtimes.md",
+    #[cfg(feature = "nats")]
+    scaling "../docs/scaling.md",
     supervision "../docs/supervision.md",
     testing "../docs/testing.md",
     time "../docs/time.md",

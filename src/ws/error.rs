@@ -82,7 +82,7 @@ impl error::Error for Error {
 #[non_exhaustive]
 pub enum ErrorKind {
     /// DNS, TCP, the proxy or TLS failed. The source is a [`DialError`].
-    #[error("cannot connect")]
+    #[error("the attempt failed")]
     Dial,
     /// The reply to the upgrade request was missing or wrong.
     #[error("the upgrade failed")]

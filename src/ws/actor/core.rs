@@ -57,6 +57,8 @@ pub(crate) struct Core {
     pub(crate) unreported: Received,
     /// The sequence numbers of the last config say nothing about the next socket's.
     pub(crate) reconfigured: bool,
+    /// With no protocol: the latest messages came from a socket that a rotation has retired.
+    pub(crate) retired_spoke: bool,
     pub(super) seat: Seat,
     pub(super) span: Span,
     gate: Gate,
@@ -87,7 +89,9 @@ impl Core {
             clock: Clock::default(),
             unreported: Received::default(),
             reconfigured: false,
-            span: tracing::info_span!("connection", name = &*shared.name),
+            retired_spoke: false,
+            // At the highest level, so that a warning names its connection whatever is filtered.
+            span: tracing::error_span!("connection", name = &*shared.name),
             seat,
             gate: Gate::Down,
             warned_of_stall: false,
@@ -204,6 +208,7 @@ impl Core {
     /// Admission closes first, so that nothing meant for this epoch can slip into the next.
     pub(super) fn end_epoch(&mut self) {
         self.set_gate(Gate::Down);
+        self.retired_spoke = false;
         self.shared.outbox.end_epoch();
         self.shared.topics.unsettle();
     }

@@ -13,7 +13,7 @@ use super::{Now, Phase, Socket};
 use crate::{
     net::Stream,
     ws::{
-        Batch, Error, ErrorKind, Message, Payload, State,
+        Batch, Error, ErrorKind, Message, Payload, State, TopicEvent, TopicEventKind,
         actor::Core,
         machine::{Ending, Role},
         message::{Stamp, Tag},
@@ -149,7 +149,13 @@ impl Socket {
                 core.unreported.messages += batch.len() as u64;
                 if self.dialogue.is_some() {
                     self.inbound.unread = Some(batch.into_first());
-                } else if self.source(core).is_some() {
+                } else if let Some(source) = self.source(core) {
+                    // The real change of socket is here, so the mark at the cutover came too early.
+                    let is_retired = source == Source::Retired;
+                    if std::mem::replace(&mut core.retired_spoke, is_retired) && !is_retired {
+                        core.outlet
+                            .event(TopicEvent::new(None, TopicEventKind::Unproven));
+                    }
                     self.liveness.handle_data(now);
                     core.outlet.hub.deliver(&batch);
                 }

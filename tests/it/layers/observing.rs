@@ -154,7 +154,7 @@ fn spans_keep_their_names_levels_and_fields() {
         tracing::subscriber::set_default(tracing_subscriber::registry().with(spans.clone()));
     simulate(1, async { drop(exercise(&Manager::start()).await) });
     let spans = spans.0.lock().unwrap().clone();
-    assert_eq!(spans["connection"], "INFO name");
+    assert_eq!(spans["connection"], "ERROR name");
     assert_eq!(
         spans["http.request"],
         "DEBUG host id method path status attempts error outcome"

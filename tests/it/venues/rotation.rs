@@ -252,6 +252,23 @@ fn a_topic_joined_in_mid_rotation_holds_the_cutover_until_the_new_socket_has_it(
 }
 
 #[test]
+fn with_no_protocol_the_mark_comes_again_after_the_old_sockets_last_word() {
+    simulate(1, async {
+        let venue = Venue::start();
+        let config = ws::Config::new(venue.ws_url("/")).unwrap().net(venue.net());
+        let mut rig = Rig::of(venue, config).await;
+        let old = rig.open(&[]).await;
+        old.stall_reads();
+        rig.feed.rotate().await.unwrap();
+        let new = rig.venue.accept().await;
+        old.send("late");
+        assert_eq!(rig.story().await, "rotated, unproven #, late");
+        new.send("tick");
+        assert_eq!(rig.story().await, "unproven #, tick");
+    });
+}
+
+#[test]
 fn with_no_protocol_a_rotation_repeats_the_opening_and_is_unproven() {
     simulate(1, async {
         let venue = Venue::start();
