@@ -47,12 +47,12 @@ async fn use_and_drop() -> Held {
     let config = ws::Config::new(format!("ws://{mute_addr}")).unwrap();
     let opening = manager.connection(config).await.unwrap();
     drop(opening.connect());
-    let config = http::Config::new(&format!("http://{mute_addr}")).unwrap();
+    let config = http::Config::new(format!("http://{mute_addr}")).unwrap();
     let waiting = manager.host(config.timeout(Duration::MAX)).await.unwrap();
     let _receipt = waiting.get("/").submit().unwrap();
     let _accepted = (mute.accept().await.unwrap(), mute.accept().await.unwrap());
 
-    let config = http::Config::new(&venue.http_url("/")).unwrap();
+    let config = http::Config::new(venue.http_url("/")).unwrap();
     let host = manager.host(config.accept([200, 404])).await.unwrap();
     host.get("/").send().await.unwrap();
     Held::now()

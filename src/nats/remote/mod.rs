@@ -15,7 +15,8 @@ use tokio::{
 
 use self::{outlet::Outlet, reader::Reader};
 use super::{Error, Feed, link::Outage};
-use crate::ws::{Batches, Door, Event, Events, Subscriber, Subscription};
+use crate::Subscription;
+use crate::ws::{Batches, Door, Event, Events, Subscriber};
 
 /// A subscription to a [`Feed`], from [`Feed::remote`] or [`Feed::resume`].
 ///
