@@ -48,7 +48,7 @@ fn by_path(request: &Request) -> Reply {
 }
 
 fn config(venue: &Venue) -> Config {
-    Config::new(&venue.http_url("")).unwrap().net(venue.net())
+    Config::new(venue.http_url("")).unwrap().net(venue.net())
 }
 
 /// A host under a manager of its own.

@@ -42,7 +42,7 @@ async fn a_json_order_and_its_reply_cross_a_real_tls_socket() {
 fn the_base_comes_first_and_the_query_keeps_its_order() {
     simulate(1, async {
         let venue = venue(by_path);
-        let base = Config::new(&venue.http_url("/api/?v=3")).unwrap();
+        let base = Config::new(venue.http_url("/api/?v=3")).unwrap();
         let host = start(base.net(venue.net())).await;
         let depth = host
             .get("depth?z=0")

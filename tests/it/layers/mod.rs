@@ -42,7 +42,7 @@ fn feed_config(venue: &Venue) -> ws::Config {
 }
 
 fn host_config(venue: &Venue) -> http::Config {
-    http::Config::new(&venue.http_url(""))
+    http::Config::new(venue.http_url(""))
         .unwrap()
         .net(venue.net())
 }

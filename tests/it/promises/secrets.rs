@@ -222,7 +222,7 @@ fn a_refused_setting_is_not_repeated() {
                 shown(Tls::new().client_cert_pem(certified.cert.pem(), &key)).unwrap_err();
                 shown(Tls::new().ca_pem(&key)).unwrap_err();
             }
-            let host = http::Config::new(&secret_url("http://api.invalid")).unwrap();
+            let host = http::Config::new(secret_url("http://api.invalid")).unwrap();
             show(&(CreateConnection(config.clone()), CreateHost(host)));
             shown(manager.connection(config.max_queued_bytes(0)).await).unwrap_err();
         },

@@ -50,7 +50,7 @@ impl Desk {
             Venue::builder().route("GET", "/time", answer).build(),
             Manager::start(),
         );
-        let config = http::Config::new(&venue.http_url(""))
+        let config = http::Config::new(venue.http_url(""))
             .unwrap()
             .net(venue.net());
         let host = manager.host(config).await.unwrap();

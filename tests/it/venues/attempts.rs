@@ -25,7 +25,7 @@ fn each_attempt_brings_a_new_single_use_token_from_an_http_host() {
         let issue =
             |request: &actix_tether::testkit::Request| Reply::ok(format!("t{}", request.number()));
         let venue = Venue::builder().route("POST", "/token", issue).build();
-        let config = http::Config::new(&venue.http_url(""))
+        let config = http::Config::new(venue.http_url(""))
             .unwrap()
             .net(venue.net());
         let manager = Manager::start();

@@ -162,7 +162,7 @@ impl World {
 
     pub(super) fn host_config(&self) -> http::Config {
         let [sign, classify, failure] = [(); 3].map(|()| self.fuse.clone());
-        (http::Config::new(&self.exchange.api.http_url("")).unwrap())
+        (http::Config::new(self.exchange.api.http_url("")).unwrap())
             .net(self.exchange.api.net())
             .budget(self.weight.clone())
             .auth(http::Auth::bearer(SECRET).unwrap())
