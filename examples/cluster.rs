@@ -66,7 +66,7 @@ async fn run(Args { nats_url, count }: Args) -> Result<(), BoxError> {
     let (venue, manager) = (Venue::start(), Manager::start());
     let config = ws::Config::new(venue.ws_url("/"))?.protocol(|| Trades);
     let upstream = manager.connection(config).await?;
-    let relay = feed.relay(upstream.subscriber()).await?;
+    let relay = manager.relay(&feed, upstream.subscriber()).await?;
     upstream.connect().await?;
     let session = venue.accept().await;
     for number in 1..=count {

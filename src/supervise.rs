@@ -33,6 +33,8 @@ pub enum ChildKind {
     Host,
     /// A corrected clock.
     Clock,
+    /// A relay to a NATS broker.
+    Relay,
 }
 
 /// An actor that a manager can supervise.

@@ -67,4 +67,10 @@ pub enum ErrorKind {
     /// What the broker holds under this name was made with other limits, or in a later format.
     #[error("the name is in use for something else")]
     Conflict,
+    /// A relay fell so far behind that its overflow policy evicted it.
+    #[error("the relay was evicted")]
+    Evicted,
+    /// The manager has shut down, or is doing so.
+    #[error("the manager is shutting down")]
+    ShuttingDown,
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use async_nats::jetstream::stream::{Config, Stream};
 
 use super::{
-    Broker, Error, Relay, Remote, Start,
+    Broker, Error, Remote, Start,
     broker::checked_name,
     link::{Link, answer},
 };
-use crate::{ConfigError, ws::Subscriber};
+use crate::ConfigError;
 
 /// How long the broker remembers a record's id, if the feed is kept that long.
 pub(super) const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
@@ -22,12 +22,12 @@ const MADE_BY_US: &str = "actix-tether feed ";
 ///
 /// ```no_run
 /// use actix_tether::{nats::{Broker, Start}, ws};
-/// # async fn run(connection: ws::Connection, bot: actix::Recipient<ws::Event>) -> Result<(), actix_tether::BoxError> {
+/// # async fn run(manager: actix_tether::Manager, connection: ws::Connection, bot: actix::Recipient<ws::Event>) -> Result<(), actix_tether::BoxError> {
 ///
 /// let feed = Broker::new("nats://127.0.0.1:4222")?.feed("trades")?;
 ///
 /// // In the process that has the connection:
-/// let relay = feed.relay(connection.subscriber()).await?;
+/// let relay = manager.relay(&feed, connection.subscriber()).await?;
 ///
 /// // In each bot's process:
 /// let remote = feed.resume("hedger", Start::Now)?;
@@ -57,19 +57,6 @@ impl Feed {
     pub fn max_bytes(mut self, bytes: u64) -> Self {
         self.max_bytes = bytes.max(64 << 10);
         self
-    }
-
-    /// Publishes what `subscriber` takes from its connection, from this call on. Its capacity and
-    /// overflow policy decide what happens while the broker is slow or away.
-    ///
-    /// # Panics
-    ///
-    /// Outside an actix system.
-    pub fn relay(
-        &self,
-        subscriber: Subscriber,
-    ) -> impl Future<Output = Result<Relay, Error>> + use<> {
-        Relay::start(self.clone(), subscriber.events())
     }
 
     /// A subscription that keeps no place: each run of the program begins at `start`.

@@ -4,7 +4,8 @@
 //! connection's events and a [`Remote`] delivers them in another process. [`Broker::budget`] gives
 //! a [`Budget`](crate::limit::Budget) that counts with every other of the same name.
 //!
-//! Each of these runs as a task on the actix thread that started it, with a link of its own.
+//! Each has a link of its own. A relay is a manager's child; the others are tasks on the actix
+//! thread that started them.
 
 mod broker;
 mod budget;

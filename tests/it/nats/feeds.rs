@@ -10,7 +10,10 @@ fn messages_keep_their_bytes_topic_number_and_time_whatever_their_size() {
         let (server, venue) = (Server::start("max_payload: 16KB").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
         let mut local = upstream.events();
-        let _relay = server.feed().relay(upstream.subscriber()).await.unwrap();
+        let _relay = Manager::start()
+            .relay(&server.feed(), upstream.subscriber())
+            .await
+            .unwrap();
         let (_remote, mut events) = follow_all(&server).await;
         let topics = [
             "a.b",
@@ -50,7 +53,10 @@ fn all_three_forms_and_the_overflow_policies_work_as_they_do_locally() {
     on_loopback(async {
         let (server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
-        let _relay = server.feed().relay(upstream.subscriber()).await.unwrap();
+        let _relay = Manager::start()
+            .relay(&server.feed(), upstream.subscriber())
+            .await
+            .unwrap();
         let remote = server.feed().remote(Start::Oldest);
         let (bot, mut mail) = mailbox();
         remote.subscribe(bot);
@@ -104,14 +110,12 @@ fn two_relays_leave_one_copy_and_only_the_last_to_leave_closes_the_epoch() {
             connection(&venue.ws_url("/")).await,
             connection(&venue.ws_url("/")).await,
         ];
-        let first = server
-            .feed()
-            .relay(upstreams[0].subscriber())
+        let first = Manager::start()
+            .relay(&server.feed(), upstreams[0].subscriber())
             .await
             .unwrap();
-        let second = server
-            .feed()
-            .relay(upstreams[1].subscriber())
+        let second = Manager::start()
+            .relay(&server.feed(), upstreams[1].subscriber())
             .await
             .unwrap();
         let (_remote, mut events) = follow_all(&server).await;

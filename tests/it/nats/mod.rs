@@ -7,6 +7,7 @@ mod outages;
 mod processes;
 mod resuming;
 mod settings;
+mod supervision;
 
 use std::{
     fs,

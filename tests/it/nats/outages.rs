@@ -13,7 +13,7 @@ fn what_overflows_while_the_broker_is_away_is_counted_exactly() {
             .subscriber()
             .capacity(4_000)
             .overflow(Overflow::drop_oldest());
-        let relay = server.feed().relay(small).await.unwrap();
+        let relay = Manager::start().relay(&server.feed(), small).await.unwrap();
         let (_remote, mut events) = follow_all(&server).await;
         let mut local = upstream.events();
         send(&venue, 1..=1);
@@ -45,7 +45,10 @@ fn a_broker_that_comes_back_empty_is_a_marked_hole_and_the_feed_goes_on() {
     on_loopback(async {
         let (mut server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
-        let _relay = server.feed().relay(upstream.subscriber()).await.unwrap();
+        let _relay = Manager::start()
+            .relay(&server.feed(), upstream.subscriber())
+            .await
+            .unwrap();
         let (_remote, mut events) = follow_all(&server).await;
         send(&venue, 1..=5);
         expect(&mut events, 1..=5).await;
@@ -72,7 +75,11 @@ fn a_relay_that_dies_without_a_word_closes_the_epoch() {
         let (thread, feed, url) = (actix::Arbiter::new(), server.feed(), venue.ws_url("/"));
         let upstream = connection(&url).await;
         let subscriber = upstream.subscriber();
-        thread.spawn_fn(move || _ = actix::spawn(feed.relay(subscriber)));
+        thread.spawn(async move {
+            let relay = Manager::start().relay(&feed, subscriber);
+            let _relay = relay.await.unwrap();
+            std::future::pending().await
+        });
         skip_to(&mut events, |event| matches!(event, Event::Ready(_))).await;
         thread.stop();
         let closed = skip_to(&mut events, Event::marks_hole).await;

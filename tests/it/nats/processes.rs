@@ -35,10 +35,8 @@ fn a_hundred_thousand_messages_outlive_the_broker_and_one_of_two_relays() {
     on_loopback(async {
         if let Some((broker, url)) = as_helper() {
             let upstream = connection(&url).await;
-            let _relay = broker
-                .feed("test")
-                .unwrap()
-                .relay(upstream.subscriber())
+            let _relay = Manager::start()
+                .relay(&broker.feed("test").unwrap(), upstream.subscriber())
                 .await
                 .unwrap();
             upstream.send("relaying").await.unwrap();
@@ -90,7 +88,10 @@ fn a_bot_that_is_killed_misses_nothing() {
         }
         let (server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
-        let _relay = server.feed().relay(upstream.subscriber()).await.unwrap();
+        let _relay = Manager::start()
+            .relay(&server.feed(), upstream.subscriber())
+            .await
+            .unwrap();
         drop(
             server
                 .broker()
@@ -191,9 +192,8 @@ fn a_relay_stores_as_many_messages_as_plain_publishing_and_both_are_timed() {
         // The messages are queued first, so that the venue and the socket are not timed.
         let upstream = connection(&venue.ws_url("/")).await;
         let mut local = upstream.events();
-        let relay = server
-            .feed()
-            .relay(upstream.subscriber().capacity(64 << 20));
+        let relay =
+            Manager::start().relay(&server.feed(), upstream.subscriber().capacity(64 << 20));
         (1..=COUNT).for_each(|n| _ = venue.broadcast(text(n)));
         expect(&mut local, 1..=COUNT).await;
         let (relay, start) = (relay.await.unwrap(), Instant::now());

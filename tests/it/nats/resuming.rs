@@ -11,7 +11,10 @@ fn a_bot_resumes_after_the_last_message_that_it_took_not_the_last_that_was_queue
     on_loopback(async {
         let (server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
-        let relay = server.feed().relay(upstream.subscriber()).await.unwrap();
+        let relay = Manager::start()
+            .relay(&server.feed(), upstream.subscriber())
+            .await
+            .unwrap();
         send(&venue, 1..=10);
         until(|| relay.stats().published == 10).await;
         resume(&server).await.0.close(secs(60)).await.unwrap();
@@ -44,7 +47,10 @@ fn records_that_expired_while_a_bot_was_away_are_marked() {
         let (server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
         let feed = server.feed().max_bytes(64 << 10);
-        let relay = feed.relay(upstream.subscriber()).await.unwrap();
+        let relay = Manager::start()
+            .relay(&feed, upstream.subscriber())
+            .await
+            .unwrap();
         resume(&server).await.0.close(secs(60)).await.unwrap();
         send(&venue, 1..=1_000);
         until(|| relay.stats().published == 1_000).await;

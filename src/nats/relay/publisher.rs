@@ -1,0 +1,194 @@
+//! Publishes a connection's events, with a bounded number awaiting the broker's word.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use async_nats::jetstream::stream::Stream;
+use futures::{StreamExt, future::OptionFuture, stream::FuturesOrdered};
+use tokio::{
+    sync::oneshot,
+    time::{MissedTickBehavior, interval},
+};
+
+use super::{Shared, scribe::Scribe};
+use crate::{
+    BoxError,
+    nats::{
+        Error, ErrorKind, Feed,
+        link::{Link, Outage, answer},
+        notice::Notice,
+    },
+    supervise::Seat,
+    ws::{Event, Events, Evicted},
+};
+
+/// The most records and bytes that may await an acknowledgement.
+const WINDOW: usize = 1_024;
+const WINDOW_BYTES: usize = 8 << 20;
+/// How often a relay says that it is alive.
+const BEAT: Duration = Duration::from_secs(1);
+
+/// Everything that survives a restart.
+pub(super) struct Publisher {
+    feed: Feed,
+    /// `None` once the relay has left, so that it does not hold the connection up.
+    events: Option<Events>,
+    /// Marks the event that is being written, should a panic lose it.
+    in_hand: Option<Notice>,
+    /// Its records stay until they are acknowledged, and are sent again on a new link.
+    scribe: Scribe,
+    shared: Arc<Shared>,
+    /// Awaits the result of the first link.
+    started: Option<oneshot::Sender<Result<(), Error>>>,
+    outage: Outage,
+    end: End,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum End {
+    /// It was closed, its connection is gone, or it never started.
+    Orderly,
+    Evicted,
+}
+
+impl Publisher {
+    pub(super) fn new(
+        feed: Feed,
+        events: Events,
+        shared: Arc<Shared>,
+        started: oneshot::Sender<Result<(), Error>>,
+    ) -> Self {
+        Self {
+            // Small enough to be exact in any reader's JSON.
+            scribe: Scribe::new(feed.name.clone(), rand::random::<u64>() >> 11),
+            feed,
+            events: Some(events),
+            in_hand: None,
+            shared,
+            started: Some(started),
+            outage: Outage::default(),
+            end: End::Orderly,
+        }
+    }
+
+    pub(super) async fn run(&mut self, seat: &Seat) -> End {
+        if let Some(lost) = self.in_hand.take() {
+            self.scribe.write_notice(&lost);
+        }
+        loop {
+            let outcome = match self.feed.open().await {
+                Ok((link, stream)) => link.guard(self.publish(&link, &stream, seat)).await,
+                Err(error) => Err(error),
+            };
+            self.shared.stats.lock().connected = false;
+            let Err(error) = outcome else {
+                self.shared.has_left.store(true, Ordering::Release);
+                return self.end;
+            };
+            if let Some(started) = self.started.take() {
+                _ = started.send(Err(error));
+                return End::Orderly;
+            }
+            if self.outage.failures() == 0 {
+                seat.report(error.clone());
+            }
+            self.outage.wait(&self.feed.name, &error).await;
+        }
+    }
+
+    async fn publish(&mut self, link: &Link, stream: &Stream, seat: &Seat) -> Result<(), Error> {
+        self.shared.stats.lock().connected = true;
+        self.started.take().map(|started| started.send(Ok(())));
+        self.fit(link, stream);
+        let (mut acks, mut bytes) = (FuturesOrdered::new(), 0);
+        let mut beat = interval(BEAT);
+        beat.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let has_room = |count, bytes| count < WINDOW && bytes < WINDOW_BYTES;
+            while has_room(acks.len(), bytes)
+                && let Some(record) = self.scribe.records.get(acks.len()).cloned()
+            {
+                let jetstream = &link.jetstream;
+                let sent =
+                    jetstream.publish_with_headers(record.subject, record.headers, record.payload);
+                acks.push_back(answer(sent.await.map_err(Error::unreachable)?));
+                bytes += record.size;
+            }
+            let is_open = self.events.is_some();
+            if !is_open && acks.is_empty() {
+                return Ok(());
+            }
+            tokio::select! {
+                biased;
+                Some(ack) = acks.next() => bytes -= self.acknowledge(ack?.duplicate),
+                _ = beat.tick(), if is_open => self.scribe.write_notice(&Notice::Beat),
+                () = self.shared.closing.notified() => self.events.iter().for_each(Events::seal),
+                Some(event) = OptionFuture::from(self.events.as_mut().map(StreamExt::next)),
+                    if has_room(acks.len(), bytes) => self.take(event, seat),
+            }
+        }
+    }
+
+    fn take(&mut self, event: Option<Event>, seat: &Seat) {
+        match event {
+            Some(Event::Evicted(why)) => {
+                seat.report(Error::new(ErrorKind::Evicted, cause(why)));
+                self.end = End::Evicted;
+            }
+            Some(event) => {
+                let messages = u64::from(matches!(event, Event::Message(_)));
+                let notices = 1 - messages;
+                self.in_hand = Some(Notice::Dropped { messages, notices });
+                self.scribe.handle_event(&event);
+                self.in_hand = None;
+                return;
+            }
+            None => {}
+        }
+        self.events = None;
+        self.scribe.write_notice(&Notice::Left);
+    }
+
+    /// Returns the size of the record.
+    fn acknowledge(&mut self, duplicate: bool) -> usize {
+        let record = self.scribe.records.pop_front();
+        let record = record.expect("a record stays until it is acknowledged");
+        self.outage.end();
+        let mut stats = self.shared.stats.lock();
+        stats.published += u64::from(record.ends_message);
+        stats.duplicates += u64::from(record.ends_message && duplicate);
+        stats.dropped = self.scribe.lost;
+        record.size
+    }
+
+    /// The broker may have come back with a lower size limit than waiting records were cut for.
+    fn fit(&mut self, link: &Link, stream: &Stream) {
+        let of_stream = stream.cached_info().config.max_message_size;
+        let of_stream = usize::try_from(of_stream).ok().filter(|size| *size > 0);
+        let max_size = link
+            .client
+            .max_payload()
+            .min(of_stream.unwrap_or(usize::MAX));
+        self.scribe.max_size = max_size;
+        let (before, mut messages) = (self.scribe.records.len(), 0);
+        self.scribe.records.retain(|record| {
+            messages += u64::from(record.size > max_size && record.ends_message);
+            record.size <= max_size
+        });
+        if self.scribe.records.len() < before {
+            self.scribe.write_notice(&Notice::Dropped {
+                messages,
+                notices: 0,
+            });
+        }
+    }
+}
+
+fn cause(why: Evicted) -> BoxError {
+    match why {
+        Evicted::Overflow => "its queue was full".into(),
+        Evicted::Panic(panic) => panic.into(),
+    }
+}
