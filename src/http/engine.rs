@@ -2,7 +2,7 @@
 //! that it picks. Each attempt is a task of its own, so a wake-up costs the same under any load.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, VecDeque},
     mem,
     pin::Pin,
     rc::Rc,
@@ -11,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use foldhash::HashMap;
 use futures::{
     FutureExt, StreamExt,
     future::{AbortHandle, Abortable, LocalBoxFuture, abortable},
@@ -88,7 +89,7 @@ impl Engine {
             shared,
             keeper: None,
             waiting: BTreeMap::new(),
-            asks: HashMap::new(),
+            asks: HashMap::default(),
             grants: FuturesUnordered::new(),
             commands: VecDeque::new(),
             finished: VecDeque::new(),
@@ -285,7 +286,8 @@ impl Engine {
         match granted {
             Ok(grant) => {
                 self.machine.handle_started(id, now);
-                actix_rt::spawn(flight::fly(job, grant, self.route.clone()));
+                // Boxed, or the runtime would copy this large future several times.
+                actix_rt::spawn(Box::pin(flight::fly(job, grant, self.route.clone())));
             }
             Err(error) => {
                 job.result = Some(Err(Error::unsent(ErrorKind::Invalid).caused_by(error)));

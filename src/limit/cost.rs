@@ -62,6 +62,7 @@ impl Cost {
 }
 
 impl Default for Cost {
+    #[inline]
     fn default() -> Self {
         Self::weight(1)
     }

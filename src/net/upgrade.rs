@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::{
     Address, ExchangeError, Redacted, Stream,
-    h1::{Body, Head, Link, Request},
+    h1::{Body, Head, LastHead, Link, Request},
 };
 
 /// How much of a refusal's body is kept, and how long it is waited for.
@@ -47,6 +47,7 @@ pub(crate) async fn upgrade(
         &headers,
         None,
         None,
+        &mut LastHead::default(),
     )?;
     let (
         Head {

@@ -16,6 +16,7 @@ pub(crate) struct Bell {
 impl Bell {
     /// What was left must lie behind a lock that the actor takes after [`Self::heard`]. That orders
     /// the load here, which spares a burst of rings their writes.
+    #[inline]
     pub(crate) fn ring(&self) {
         if !self.rung.load(Ordering::Acquire) && !self.rung.swap(true, Ordering::AcqRel) {
             self.waker.wake();

@@ -14,8 +14,8 @@ use tokio::sync::oneshot;
 
 use super::{
     Batches, Call, Config, ConnectionActor, Disconnect, Event, Events, Join, JoinError, Outgoing,
-    PendingCall, Receipt, Reconfigure, Refused, RotateError, SendError, State, Stats, Stopped,
-    Subscriber, Subscription, TopicState,
+    PendingCall, Receipt, Reconfigure, Refusal, Refused, RotateError, SendError, State, Stats,
+    Stopped, Subscriber, Subscription, TopicState,
     actor::{Command, Shared},
 };
 use crate::{
@@ -104,21 +104,28 @@ impl Connection {
     }
 
     /// Admits a message to the send queue now, or hands it back.
+    #[inline]
     pub fn submit(&self, message: impl Into<Outgoing>) -> Result<Receipt, Refused> {
         self.shared.outbox.submit(message.into())
     }
 
     /// Like [`submit`](Self::submit), but waits while the queue is full.
     pub async fn submit_or_wait(&self, message: impl Into<Outgoing>) -> Result<Receipt, Refused> {
-        self.shared.outbox.submit_or_wait(message.into()).await
+        match self.submit(message) {
+            Err(refused) if refused.reason() == Refusal::QueueFull => {
+                self.shared
+                    .outbox
+                    .submit_or_wait(refused.into_inner())
+                    .await
+            }
+            decided => decided,
+        }
     }
 
     /// Waits for room, then for the write. Dropping the future withdraws the message if it is
     /// still queued, and leaves its fate unknown; [`Outgoing::expires_in`] is the safer deadline.
     pub async fn send(&self, message: impl Into<Outgoing>) -> Result<(), SendError> {
-        let mut receipt = self.submit_or_wait(message).await?;
-        receipt.0.cancel_on_drop = true;
-        receipt.await
+        self.submit_or_wait(message).await?.or_cancel().await
     }
 
     /// Admits a call now, and resolves to its reply. It is never sent twice.

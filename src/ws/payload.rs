@@ -25,6 +25,7 @@ impl Payload {
     }
 
     /// The text, or `None` if it is binary.
+    #[inline]
     pub fn text(&self) -> Option<&str> {
         match self {
             Self::Text(text) => Some(text),
@@ -33,14 +34,17 @@ impl Payload {
     }
 
     /// The bytes of either kind.
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         self.shared()
     }
 
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.shared().len()
     }
 
+    #[inline]
     pub(super) fn shared(&self) -> &Bytes {
         match self {
             Self::Text(text) => text.as_bytes(),
@@ -58,24 +62,28 @@ impl fmt::Debug for Payload {
 }
 
 impl From<&str> for Payload {
+    #[inline]
     fn from(text: &str) -> Self {
         Self::Text(text.into())
     }
 }
 
 impl From<&String> for Payload {
+    #[inline]
     fn from(text: &String) -> Self {
         text.as_str().into()
     }
 }
 
 impl From<String> for Payload {
+    #[inline]
     fn from(text: String) -> Self {
         Self::Text(text.into())
     }
 }
 
 impl From<ByteString> for Payload {
+    #[inline]
     fn from(text: ByteString) -> Self {
         Self::Text(text)
     }
@@ -88,18 +96,21 @@ impl From<serde_json::Value> for Payload {
 }
 
 impl From<&[u8]> for Payload {
+    #[inline]
     fn from(bytes: &[u8]) -> Self {
         Self::Binary(Bytes::copy_from_slice(bytes))
     }
 }
 
 impl From<Vec<u8>> for Payload {
+    #[inline]
     fn from(bytes: Vec<u8>) -> Self {
         Self::Binary(bytes.into())
     }
 }
 
 impl From<Bytes> for Payload {
+    #[inline]
     fn from(bytes: Bytes) -> Self {
         Self::Binary(bytes)
     }

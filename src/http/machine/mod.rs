@@ -9,11 +9,12 @@ mod tests;
 
 use std::{
     cmp::Reverse,
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeSet, VecDeque},
     hash::Hash,
     time::Duration,
 };
 
+use foldhash::HashMap;
 use tokio::time::Instant;
 
 pub(super) use self::health::Signal;
@@ -63,8 +64,8 @@ impl<C: Clone + Eq + Hash> Machine<C> {
         Self {
             rules,
             health: Health::default(),
-            entries: HashMap::new(),
-            lanes: HashMap::new(),
+            entries: HashMap::default(),
+            lanes: HashMap::default(),
             ready: BTreeSet::new(),
             held: BTreeSet::new(),
             timers: BTreeSet::new(),

@@ -10,11 +10,11 @@ use std::{
 };
 
 use ::http::{
-    HeaderMap, HeaderValue, Method,
+    HeaderMap, HeaderName, HeaderValue, Method,
     header::{CONNECTION, EXPECT, HOST, PROXY_AUTHORIZATION},
 };
 use actix_http::{
-    ConnectionType, Payload, RequestHead, ResponseHead, Uri,
+    ConnectionType, Payload, RequestHead, RequestHeadType, ResponseHead, Uri,
     body::{BodySize, MessageBody},
     header as old,
 };
@@ -43,8 +43,70 @@ const PIECE: usize = 64 * 1024;
 pub(super) type SharedWire = Rc<RefCell<Wire>>;
 
 pub(in crate::net) struct Request {
-    head: RequestHead,
+    head: Rc<RequestHead>,
     body: Pieces,
+}
+
+/// A connection's last request head. The next usually has the same headers, which then need not be
+/// put in awc's types again.
+#[derive(Default)]
+pub(in crate::net) struct LastHead {
+    headers: Vec<(HeaderName, HeaderValue)>,
+    head: Option<Rc<RequestHead>>,
+}
+
+impl LastHead {
+    /// Only its method and URI are left to set.
+    fn with_headers(
+        &mut self,
+        origin: &Origin,
+        headers: &HeaderMap,
+        forward: Option<&Forward>,
+    ) -> Option<&mut Rc<RequestHead>> {
+        let last = self.headers.iter().map(|(name, value)| (name, value));
+        let is_same = last.eq(headers);
+        let head = self.head.take();
+        let head = match head.filter(|_| is_same) {
+            Some(head) => head,
+            None => {
+                self.headers.clear();
+                self.headers
+                    .extend(headers.iter().map(|(k, v)| (k.clone(), v.clone())));
+                Rc::new(convert(origin, headers, forward)?)
+            }
+        };
+        Some(self.head.insert(head))
+    }
+}
+
+fn convert(origin: &Origin, headers: &HeaderMap, forward: Option<&Forward>) -> Option<RequestHead> {
+    let mut head = RequestHead::default();
+    if lists(headers, CONNECTION, "close") {
+        head.set_connection_type(ConnectionType::Close);
+    }
+
+    let host = (!headers.contains_key(HOST)).then(|| (HOST, origin.authority().as_bytes()));
+    let login = forward.and_then(|forward| forward.authorization.as_ref());
+    let login = login
+        .filter(|_| !headers.contains_key(PROXY_AUTHORIZATION))
+        .map(|value| (PROXY_AUTHORIZATION, HeaderValue::as_bytes(value)));
+    // The body is sent at once. Given `Expect`, awc would wait for a 100 that it is never shown.
+    let given = headers
+        .iter()
+        .filter(|(name, _)| **name != EXPECT)
+        .map(|(name, value)| (name, value.as_bytes()));
+    let added = [&host, &login]
+        .into_iter()
+        .flatten()
+        .map(|(name, value)| (name, *value));
+    for (name, value) in added.chain(given) {
+        let converted = old::HeaderName::from_bytes(name.as_ref())
+            .ok()
+            .zip(old::HeaderValue::from_bytes(value).ok());
+        let (name, value) = converted?;
+        head.headers.append(name, value);
+    }
+    Some(head)
 }
 
 impl Request {
@@ -55,38 +117,16 @@ impl Request {
         headers: &HeaderMap,
         body: Option<Bytes>,
         forward: Option<&Forward>,
+        last: &mut LastHead,
     ) -> Result<Self, ExchangeError> {
         let invalid = |what| ExchangeError::new(ExchangeErrorKind::Request, what);
-        let mut head = RequestHead::default();
+        let shared = last.with_headers(origin, headers, forward);
+        let shared = shared.ok_or_else(|| invalid("a header is invalid"))?;
+        let head = Rc::make_mut(shared);
         head.method = actix_http::Method::from_bytes(method.as_str().as_bytes())
             .map_err(|_| invalid("the method is invalid"))?;
         head.uri = uri(forward.map(|_| origin), target)
             .ok_or_else(|| invalid("the path and query are over 64 KiB"))?;
-        if lists(headers, CONNECTION, "close") {
-            head.set_connection_type(ConnectionType::Close);
-        }
-
-        let host = (!headers.contains_key(HOST)).then(|| (HOST, origin.authority().as_bytes()));
-        let login = forward.and_then(|forward| forward.authorization.as_ref());
-        let login = login
-            .filter(|_| !headers.contains_key(PROXY_AUTHORIZATION))
-            .map(|value| (PROXY_AUTHORIZATION, HeaderValue::as_bytes(value)));
-        // The body is sent at once. Given `Expect`, awc would wait for a 100 that it is never shown.
-        let given = headers
-            .iter()
-            .filter(|(name, _)| **name != EXPECT)
-            .map(|(name, value)| (name, value.as_bytes()));
-        let added = [&host, &login]
-            .into_iter()
-            .flatten()
-            .map(|(name, value)| (name, *value));
-        for (name, value) in added.chain(given) {
-            let converted = old::HeaderName::from_bytes(name.as_ref())
-                .ok()
-                .zip(old::HeaderValue::from_bytes(value).ok());
-            let (name, value) = converted.ok_or_else(|| invalid("a header is invalid"))?;
-            head.headers.append(name, value);
-        }
 
         let body = match body {
             Some(body) if *method == Method::HEAD && !body.is_empty() => {
@@ -99,15 +139,16 @@ impl Request {
             body => body,
         };
         Ok(Self {
-            head,
+            head: shared.clone(),
             body: Pieces(body),
         })
     }
 
     pub(in crate::net) fn upgrading(mut self) -> Self {
-        self.head.set_connection_type(ConnectionType::Upgrade);
+        let head = Rc::make_mut(&mut self.head);
+        head.set_connection_type(ConnectionType::Upgrade);
         // Small embedded servers compare these names exactly.
-        self.head.set_camel_case_headers(true);
+        head.set_camel_case_headers(true);
         self
     }
 
@@ -128,9 +169,11 @@ impl Request {
 
 /// awc writes only the path and query of a URI, so a proxy's whole URL has to pose as those.
 fn uri(absolute: Option<&Origin>, target: &str) -> Option<Uri> {
-    let prefix = absolute.map(Origin::to_string).unwrap_or_default();
     let mut parts = Uri::default().into_parts();
-    let text = prefix + &wire_target(target);
+    let mut text = wire_target(target);
+    if let Some(origin) = absolute {
+        text.insert_str(0, &origin.to_string());
+    }
     // Longer text would overflow the 16-bit offset of the query.
     parts.path_and_query = Some(
         (text.len() < usize::from(u16::MAX))
@@ -167,7 +210,7 @@ fn sender() -> Box<dyn Fn(Tap, Request) -> Reply> {
             .and_then(Result::ok);
         connection
             .expect("an unlimited pool with a ready connector neither waits nor fails")
-            .send_request(request.head, request.body)
+            .send_request(RequestHeadType::Rc(request.head, None), request.body)
     })
 }
 

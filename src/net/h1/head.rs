@@ -4,6 +4,7 @@ use std::fmt;
 
 use ::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Version};
 use bytes::{Buf, Bytes, BytesMut};
+use memchr::{memchr, memchr_iter};
 
 use crate::net::{ExchangeError, ExchangeErrorKind, Redacted};
 
@@ -86,9 +87,9 @@ impl HeadReader {
     }
 
     fn find_end(&mut self, input: &[u8]) -> Option<usize> {
-        let end = (self.searched..input.len()).find(|&at| {
-            input[at] == b'\n' && matches!(input[..at], [.., b'\n'] | [.., b'\n', b'\r'])
-        });
+        let end = memchr_iter(b'\n', &input[self.searched..])
+            .map(|at| self.searched + at)
+            .find(|&at| matches!(input[..at], [.., b'\n'] | [.., b'\n', b'\r']));
         self.searched = if end.is_some() { 0 } else { input.len() };
         end.map(|at| at + 1)
     }
@@ -103,7 +104,7 @@ fn parse(text: &Bytes) -> Result<Head, ExchangeError> {
             "the reply's first header is indented",
         ));
     }
-    let mut headers = HeaderMap::with_capacity(12);
+    let mut headers = HeaderMap::with_capacity(memchr_iter(b'\n', rest).count().min(64));
     while !rest.trim_ascii_start().is_empty() {
         let field;
         (field, rest) = split_field(rest);
@@ -145,11 +146,7 @@ fn parse_status(line: &[u8]) -> Option<(Version, StatusCode)> {
 }
 
 fn split_line(text: &[u8]) -> (&[u8], &[u8]) {
-    text.split_at(
-        text.iter()
-            .position(|&byte| byte == b'\n')
-            .map_or(text.len(), |at| at + 1),
-    )
+    text.split_at(memchr(b'\n', text).map_or(text.len(), |at| at + 1))
 }
 
 /// Splits after a line and the indented lines that continue it.

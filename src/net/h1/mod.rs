@@ -18,14 +18,18 @@ use bytes::Bytes;
 use futures::{StreamExt, future::poll_fn};
 
 pub(crate) use self::head::Head;
-pub(super) use self::{client::Request, head::HeadReader};
 use self::{client::SharedWire, wire::Wire};
+pub(super) use self::{
+    client::{LastHead, Request},
+    head::HeadReader,
+};
 use super::{Dialed, ExchangeError, Origin, Stream, dialer::Forward};
 
 /// An HTTP/1.1 connection between exchanges.
 pub(crate) struct Link {
     wire: SharedWire,
     forward: Option<Forward>,
+    last: LastHead,
 }
 
 impl Link {
@@ -45,7 +49,7 @@ impl Link {
     ///
     /// `Host` is added if it is absent. `Content-Length` follows from `body`, and `Expect` is dropped.
     pub(crate) async fn exchange(
-        self,
+        mut self,
         origin: &Origin,
         method: &Method,
         target: &str,
@@ -53,7 +57,8 @@ impl Link {
         body: Option<Bytes>,
         wrote: &Rc<Cell<bool>>,
     ) -> Result<(Head, Body), ExchangeError> {
-        let request = Request::new(origin, method, target, headers, body, self.forward.as_ref())?;
+        let (forward, last) = (self.forward.as_ref(), &mut self.last);
+        let request = Request::new(origin, method, target, headers, body, forward, last)?;
         wrote.set(true);
         let (head, body) = self.send(request).await?;
         if head.status == StatusCode::SWITCHING_PROTOCOLS {
@@ -68,6 +73,7 @@ impl Link {
         Self {
             wire: Rc::new(RefCell::new(Wire::new(stream))),
             forward: None,
+            last: LastHead::default(),
         }
     }
 

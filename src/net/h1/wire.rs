@@ -6,7 +6,7 @@
 //! and a write that cannot proceed looks for an early reply.
 
 use std::{
-    io::{self, Write},
+    io,
     pin::{Pin, pin},
     task::{Context, Poll, ready},
     time::Duration,
@@ -299,15 +299,22 @@ impl Wire {
 
 /// Both forms tell awc that the connection is spent, which keeps it out of awc's own pool.
 fn restate(status: StatusCode, framing: Framing) -> BytesMut {
-    let mut text = bytes::BufMut::writer(BytesMut::with_capacity(80));
-    let status = status.as_str();
+    let mut text = BytesMut::with_capacity(80);
+    let mut put = |parts: &[&str]| {
+        parts
+            .iter()
+            .for_each(|it| text.extend_from_slice(it.as_bytes()))
+    };
     match framing {
-        Framing::Length(length) => write!(
-            text,
-            "HTTP/1.1 {status} \r\nconnection:close\r\ncontent-length:{length}\r\n\r\n"
-        ),
-        _ => write!(text, "HTTP/1.0 {status} \r\n\r\n"),
+        Framing::Length(length) => {
+            put(&["HTTP/1.1 ", status.as_str(), " \r\nconnection:close\r\n"]);
+            put(&[
+                "content-length:",
+                itoa::Buffer::new().format(length),
+                "\r\n\r\n",
+            ]);
+        }
+        _ => put(&["HTTP/1.0 ", status.as_str(), " \r\n\r\n"]),
     }
-    .expect("the buffer grows");
-    text.into_inner()
+    text
 }

@@ -44,6 +44,7 @@ impl ActorFuture<ConnectionActor> for Driver {
         if fired {
             let now = Instant::now();
             actor.core.shared.outbox.expire(now);
+            actor.core.shared.outbox.shrink();
             actor.sockets.iter_mut().for_each(Socket::notice_queue);
             actor.core.machine.handle_timeout(now);
             actor.settle(u64::MAX);

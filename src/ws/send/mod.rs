@@ -4,6 +4,7 @@ mod error;
 mod outbox;
 mod outgoing;
 mod receipt;
+mod sheet;
 
 pub use error::{Refusal, Refused, SendError, SendErrorKind};
 pub(super) use outbox::{Entry, Gate, Limits, Outbox};

@@ -12,7 +12,7 @@ use tokio::{
 
 use super::{
     Call, Outgoing, PendingCall, Receipt, Refusal, Refused, Reply, SendErrorKind, Ticket,
-    receipt::Claim,
+    sheet::{self, Sheet},
 };
 use crate::{
     limit::{self, Budget, Cost},
@@ -65,6 +65,8 @@ struct Queue {
     entries: VecDeque<Entry>,
     bytes: usize,
     next_id: u64,
+    /// The one that has the next receipt's line, unless it is used up.
+    sheet: Option<Arc<Sheet>>,
     /// Each with the id of the first message that was admitted after it.
     commands: VecDeque<(u64, Command)>,
     /// Cancellations that may concern entries which the actor has taken, and may yet put back.
@@ -83,6 +85,7 @@ impl Outbox {
             entries: VecDeque::new(),
             bytes: 0,
             next_id: 0,
+            sheet: None,
             commands: VecDeque::new(),
             cancelled: Vec::new(),
             lent: false,
@@ -96,10 +99,12 @@ impl Outbox {
         }
     }
 
+    #[inline]
     pub(crate) fn submit(self: &Arc<Self>, message: Outgoing) -> Result<Receipt, Refused> {
-        let (sender, result) = oneshot::channel();
-        let id = self.admit(message, |_| Ok(Reply::Receipt(sender)))?;
-        Ok(Receipt(self.claim(id, result, false)))
+        self.admit(message, |queue| {
+            let (pen, line) = sheet::line(&mut queue.sheet, self, queue.next_id);
+            Ok((Reply::Receipt(pen), Receipt(line)))
+        })
     }
 
     pub(crate) async fn submit_or_wait(
@@ -117,7 +122,7 @@ impl Outbox {
     }
 
     pub(crate) fn submit_for(&self, message: Outgoing, mut reply: Reply) {
-        if let Err(refused) = self.admit(message, |_| Ok(mem::take(&mut reply))) {
+        if let Err(refused) = self.admit(message, |_| Ok((mem::take(&mut reply), ()))) {
             reply.fail(refused.into());
         }
     }
@@ -125,15 +130,15 @@ impl Outbox {
     pub(crate) fn call(self: &Arc<Self>, Call(message): Call) -> PendingCall {
         let (sender, result) = oneshot::channel();
         let mut sender = Some(sender);
-        let admitted = self.admit(message, |limits| {
-            let (permits, _) = limits.calls.clone().ok_or(Refusal::NoProtocol)?;
+        let admitted = self.admit(message, |queue| {
+            let (permits, _) = queue.limits.calls.clone().ok_or(Refusal::NoProtocol)?;
             let permit = permits.try_acquire_owned().or(Err(Refusal::QueueFull))?;
-            Ok(sender
-                .take()
-                .map_or(Reply::Nobody, |to| Reply::Call(to, permit)))
+            let reply = sender.take().map(|to| Reply::Call(to, permit));
+            Ok((reply.unwrap_or_default(), queue.next_id))
         });
         let id = admitted.map_err(|refused| sender.map(|to| to.send(Err(refused.into()))));
-        PendingCall(self.claim(*id.as_ref().unwrap_or(&0), result, id.is_ok()))
+        let place = id.ok().map(|id| (Arc::downgrade(self), id));
+        PendingCall { result, place }
     }
 
     /// Dropped, which answers its waiter, if the actor is gone or going.
@@ -174,38 +179,31 @@ impl Outbox {
         self.queue.lock().next_id
     }
 
-    /// Lends entries from the front to `out`, for as long as `accept` says so. Entries from
-    /// `until` on stay, as do those behind a command. Returns whether none is left to lend.
-    /// Follow it with [`Self::put_back`].
-    pub(crate) fn lend(
-        &self,
-        until: u64,
-        out: &mut Vec<Entry>,
-        mut accept: impl FnMut(&Entry) -> bool,
-    ) -> bool {
+    /// Lends entries from the front to `take`, until it hands one back. Entries from `until` on
+    /// stay, as do those behind a command. Returns whether none is left to lend. `take` runs under
+    /// the lock. Follow it with [`Self::put_back`].
+    pub(crate) fn lend(&self, until: u64, mut take: impl FnMut(Entry) -> Option<Entry>) -> bool {
         self.change(|queue| {
-            let fence = queue.fence();
-            let mut now = None;
-            while let Some(entry) = queue.entries.front().filter(|entry| entry.id < until) {
-                if entry.id >= fence {
+            let (end, mut now) = (until.min(queue.fence()), None);
+            while let Some(entry) = queue.entries.pop_front_if(|entry| entry.id < end) {
+                queue.bytes -= entry.len;
+                if (entry.expires).is_some_and(|at| at <= *now.get_or_insert_with(Instant::now)) {
+                    entry.ticket.fail(SendErrorKind::Expired);
+                } else if let Some(entry) = take(entry) {
+                    queue.bytes += entry.len;
+                    queue.entries.push_front(entry);
                     return false;
-                }
-                if entry
-                    .expires
-                    .is_some_and(|at| at <= *now.get_or_insert_with(Instant::now))
-                {
-                    queue.fail_at(0, SendErrorKind::Expired);
-                } else if accept(entry) {
-                    queue.bytes -= entry.len;
-                    queue.lent = true;
-                    out.extend(queue.entries.pop_front());
                 } else {
-                    return false;
+                    queue.lent = true;
                 }
             }
-            queue.entries.shrink_to(16);
-            true
+            queue.entries.front().is_none_or(|entry| entry.id >= until)
         })
+    }
+
+    /// Returns the memory that a burst took.
+    pub(crate) fn shrink(&self) {
+        self.queue.lock().entries.shrink_to(4);
     }
 
     /// Ends a loan. `unsent` is in order of id, and no byte of it has gone out.
@@ -215,7 +213,7 @@ impl Outbox {
             if queue.cancelled.contains(&entry.id) {
                 entry.ticket.fail(SendErrorKind::Cancelled);
             } else {
-                queue.note(&entry);
+                queue.note(entry.len, entry.expires);
                 queue.entries.push_front(entry);
             }
         }
@@ -289,45 +287,35 @@ impl Outbox {
         }
     }
 
-    fn admit(
+    /// `reply` runs if there is room. It says where the result goes, and what to return.
+    #[inline]
+    fn admit<T>(
         &self,
         message: Outgoing,
-        reply: impl FnOnce(&Limits) -> Result<Reply, Refusal>,
-    ) -> Result<u64, Refused> {
+        reply: impl FnOnce(&mut Queue) -> Result<(Reply, T), Refusal>,
+    ) -> Result<T, Refused> {
         let mut queue = self.queue.lock();
-        let reply = match queue.check(&message).and_then(|()| reply(&queue.limits)) {
-            Ok(reply) => reply,
+        let len = message.payload.len();
+        let checked = queue.check(&message.cost, len, message.keep);
+        let (reply, claim) = match checked.and_then(|()| reply(&mut queue)) {
+            Ok(ends) => ends,
             Err(reason) => return Err(Refused { reason, message }),
         };
         let id = queue.next_id;
         queue.next_id += 1;
-        let entry = Entry {
+        let expires = (message.expires_in).map(|lifetime| limit::after(Instant::now(), lifetime));
+        queue.note(len, expires);
+        queue.entries.push_back(Entry {
             id,
-            len: message.payload.len(),
+            len,
             ticket: Ticket::new(reply, message.payload),
             cost: message.cost,
-            expires: (message.expires_in).map(|lifetime| limit::after(Instant::now(), lifetime)),
+            expires,
             keep: message.keep,
-        };
-        queue.note(&entry);
-        queue.entries.push_back(entry);
+        });
         drop(queue);
         self.bell.ring();
-        Ok(id)
-    }
-
-    fn claim<T>(
-        self: &Arc<Self>,
-        id: u64,
-        result: oneshot::Receiver<Result<T, super::SendError>>,
-        cancel_on_drop: bool,
-    ) -> Claim<T> {
-        Claim {
-            result,
-            outbox: Arc::downgrade(self),
-            id,
-            cancel_on_drop,
-        }
+        Ok(claim)
     }
 
     /// Runs `change`, and wakes those who wait for room if it may have changed their answer.
@@ -352,21 +340,22 @@ impl Outbox {
 }
 
 impl Queue {
-    fn check(&mut self, message: &Outgoing) -> Result<(), Refusal> {
+    #[inline]
+    fn check(&mut self, cost: &Cost, len: usize, keep: bool) -> Result<(), Refusal> {
         match self.gate {
             Gate::Open => {}
-            Gate::Down if message.keep => {}
+            Gate::Down if keep => {}
             // A `connect` that the actor has not seen yet may be among the commands.
-            Gate::Stopped if message.keep && !self.commands.is_empty() => {}
+            Gate::Stopped if keep && !self.commands.is_empty() => {}
             Gate::Down | Gate::Stopped => return Err(Refusal::NotConnected),
             Gate::ShutDown => return Err(Refusal::ShuttingDown),
         }
         if let Some(budget) = &self.limits.budget {
-            budget.check(&message.cost).or(Err(Refusal::Cost))?;
+            budget.check(cost).or(Err(Refusal::Cost))?;
         }
         // One message of any size fits an empty queue.
         let fits = self.entries.len() < self.limits.messages
-            && (self.entries.is_empty() || self.bytes + message.payload.len() <= self.limits.bytes);
+            && (self.entries.is_empty() || self.bytes + len <= self.limits.bytes);
         self.has_waiters |= !fits;
         fits.then_some(()).ok_or(Refusal::QueueFull)
     }
@@ -377,9 +366,10 @@ impl Queue {
     }
 
     /// Counts an entry that is about to join the queue.
-    fn note(&mut self, entry: &Entry) {
-        self.bytes += entry.len;
-        if let Some(expires) = entry.expires {
+    #[inline]
+    fn note(&mut self, len: usize, expires: Option<Instant>) {
+        self.bytes += len;
+        if let Some(expires) = expires {
             self.next_expiry = Some(self.next_expiry.map_or(expires, |at| at.min(expires)));
         }
     }
@@ -397,7 +387,7 @@ impl Queue {
             if doomed(&entry) {
                 entry.ticket.fail(kind);
             } else {
-                self.note(&entry);
+                self.note(entry.len, entry.expires);
                 self.entries.push_back(entry);
             }
         }

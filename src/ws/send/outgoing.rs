@@ -18,6 +18,7 @@ pub struct Outgoing {
 
 impl Outgoing {
     /// A message of weight 1, for the present epoch only.
+    #[inline]
     pub fn new(payload: impl Into<Payload>) -> Self {
         Self {
             payload: payload.into(),
@@ -53,6 +54,7 @@ impl Outgoing {
 }
 
 impl<P: Into<Payload>> From<P> for Outgoing {
+    #[inline]
     fn from(payload: P) -> Self {
         Self::new(payload)
     }

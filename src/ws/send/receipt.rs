@@ -11,7 +11,10 @@ use actix::Recipient;
 use futures::FutureExt;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::{Outbox, SendError, SendErrorKind};
+use super::{
+    Outbox, SendError, SendErrorKind,
+    sheet::{Line, Pen},
+};
 use crate::{
     BoxError,
     ws::{Message, Payload},
@@ -21,7 +24,7 @@ use crate::{
 ///
 /// `Ok` means that all of it was handed to the operating system. Only the server's own answer
 /// proves that it arrived. Dropping the receipt does not cancel the message.
-pub struct Receipt(pub(in crate::ws) Claim<()>);
+pub struct Receipt(pub(super) Line);
 
 impl Receipt {
     /// Withdraws the message if it is still queued. The receipt then tells whether that was in
@@ -29,12 +32,28 @@ impl Receipt {
     pub fn cancel(&self) {
         self.0.cancel();
     }
+
+    /// Like awaiting it, but dropping the future cancels the message.
+    pub(in crate::ws) async fn or_cancel(self) -> Result<(), SendError> {
+        struct Guard(Option<Receipt>);
+
+        impl Drop for Guard {
+            fn drop(&mut self) {
+                self.0.iter().for_each(Receipt::cancel);
+            }
+        }
+
+        let mut guard = Guard(None);
+        let result = guard.0.insert(self).await;
+        guard.0 = None;
+        result
+    }
 }
 
 impl Future for Receipt {
     type Output = Result<(), SendError>;
 
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.0.poll(cx)
     }
 }
@@ -50,13 +69,31 @@ impl fmt::Debug for Receipt {
 /// Dropping it withdraws a call that is still queued. A reply that nobody awaits any more goes to
 /// the subscribers, like any other message.
 #[must_use = "dropping it cancels the call"]
-pub struct PendingCall(pub(super) Claim<Message>);
+pub struct PendingCall {
+    pub(super) result: oneshot::Receiver<Result<Message, SendError>>,
+    /// Its queue and its id there, until it has its result.
+    pub(super) place: Option<(Weak<Outbox>, u64)>,
+}
 
 impl Future for PendingCall {
     type Output = Result<Message, SendError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.poll(cx)
+        self.result.poll_unpin(cx).map(|result| {
+            self.place = None;
+            // A ticket always answers. Were one leaked, "unknown" is the only safe word.
+            result.unwrap_or_else(|_| Err(SendError::new(SendErrorKind::Interrupted, None)))
+        })
+    }
+}
+
+impl Drop for PendingCall {
+    fn drop(&mut self) {
+        if let Some((outbox, id)) = &self.place
+            && let Some(outbox) = outbox.upgrade()
+        {
+            outbox.cancel(*id);
+        }
     }
 }
 
@@ -80,43 +117,12 @@ impl actix::Message for Submitted {
     type Result = ();
 }
 
-pub(crate) struct Claim<T> {
-    pub(super) result: oneshot::Receiver<Result<T, SendError>>,
-    pub(super) outbox: Weak<Outbox>,
-    pub(super) id: u64,
-    pub(in crate::ws) cancel_on_drop: bool,
-}
-
-impl<T> Claim<T> {
-    fn cancel(&self) {
-        if let Some(outbox) = self.outbox.upgrade() {
-            outbox.cancel(self.id);
-        }
-    }
-
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, SendError>> {
-        self.result.poll_unpin(cx).map(|result| {
-            self.cancel_on_drop = false;
-            // A ticket always answers. Were one leaked, "unknown" is the only safe word.
-            result.unwrap_or_else(|_| Err(SendError::new(SendErrorKind::Interrupted, None)))
-        })
-    }
-}
-
-impl<T> Drop for Claim<T> {
-    fn drop(&mut self) {
-        if self.cancel_on_drop {
-            self.cancel();
-        }
-    }
-}
-
 /// Where a result goes.
 #[derive(Debug, Default)]
 pub(crate) enum Reply {
     #[default]
     Nobody,
-    Receipt(oneshot::Sender<Result<(), SendError>>),
+    Receipt(Pen),
     Actor(Recipient<Submitted>, u64),
     Call(
         oneshot::Sender<Result<Message, SendError>>,
@@ -126,19 +132,18 @@ pub(crate) enum Reply {
 
 impl Reply {
     pub(crate) fn fail(self, error: SendError) {
-        self.settle(Err(error));
-    }
-
-    fn settle(self, result: Result<(), SendError>) {
-        match (self, result) {
-            (Self::Receipt(sender), result) => drop(sender.send(result)),
-            (Self::Actor(recipient, tag), result) => recipient.do_send(Submitted { tag, result }),
-            (Self::Call(sender, permit), Err(error)) => {
+        match self {
+            Self::Nobody => {}
+            Self::Receipt(pen) => pen.fail(error),
+            Self::Actor(recipient, tag) => {
+                let result = Err(error);
+                recipient.do_send(Submitted { tag, result });
+            }
+            Self::Call(sender, permit) => {
                 // First, so that a caller on another thread finds room for its next call.
                 drop(permit);
                 drop(sender.send(Err(error)));
             }
-            (Self::Call(..), Ok(())) | (Self::Nobody, _) => {}
         }
     }
 }
@@ -152,11 +157,13 @@ pub(crate) struct Ticket {
 }
 
 impl Ticket {
+    #[inline]
     pub(super) fn new(reply: Reply, payload: Payload) -> Self {
         let payload = Some(payload);
         Self { reply, payload }
     }
 
+    #[inline]
     pub(crate) fn payload(&self) -> Option<&Payload> {
         self.payload.as_ref()
     }
@@ -170,8 +177,16 @@ impl Ticket {
         self.payload = None;
     }
 
-    pub(crate) fn written(mut self) {
-        mem::take(&mut self.reply).settle(Ok(()));
+    #[inline]
+    pub(crate) fn written(&mut self) {
+        match mem::take(&mut self.reply) {
+            Reply::Receipt(pen) => pen.written(),
+            Reply::Actor(recipient, tag) => {
+                let result = Ok(());
+                recipient.do_send(Submitted { tag, result });
+            }
+            Reply::Call(..) | Reply::Nobody => {}
+        }
     }
 
     /// Whether the caller was still waiting.

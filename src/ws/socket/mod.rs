@@ -261,6 +261,8 @@ impl Socket {
 
     fn handle_timeout(&mut self, core: &mut Core) {
         let now = core.clock.now();
+        // Not after each burst, as growing again costs more than the burst itself.
+        self.writer.shrink();
         self.dialogue
             .iter_mut()
             .for_each(|it| it.handle_timeout(now));

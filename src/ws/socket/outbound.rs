@@ -12,15 +12,18 @@ use tokio::{sync::oneshot, time::Instant};
 use super::{Phase, Socket};
 use crate::{
     limit::{Acquire, Budget, Cost, Grant, Priority},
-    ws::{Payload, actor::Core, machine::Role, payload::CloseFrame, send::Entry, wire::Opcode},
+    ws::{
+        Payload, actor::Core, machine::Role, payload::CloseFrame, protocol::Dialogue, send::Entry,
+        wire::Opcode,
+    },
 };
 
 /// RFC 6455 lets us answer only the latest pings, so a flood of them takes no memory.
 const MAX_PONGS: usize = 32;
 /// The work budget: writes per poll.
 const WRITES_PER_POLL: usize = 4;
-/// What a frame's header and bookkeeping count for, so that a write has a bounded number of them.
-const FRAME_OVERHEAD: usize = 64;
+/// What a frame counts for besides its payload, so that a write has a bounded number of them.
+const FRAME_OVERHEAD: usize = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct Outbound {
@@ -78,13 +81,15 @@ impl Socket {
         if self.write_error.is_some() {
             return false;
         }
+        if self.has_nothing_to_say() {
+            return true;
+        }
         for _ in 0..WRITES_PER_POLL {
             let lent = self.writer.is_empty() && self.stage(core, cx);
             if self.writer.is_empty() {
                 if lent {
                     core.shared.outbox.put_back(std::iter::empty());
                 }
-                self.writer.shrink();
                 return !self.outbound.backlog && !self.has_on_open();
             }
             let calls = self.dialogue.as_mut().map(|it| &mut it.calls);
@@ -115,6 +120,18 @@ impl Socket {
         }
         cx.waker().wake_by_ref();
         false
+    }
+
+    /// True at nearly every poll of a feed, which then touches none of the code that sends.
+    #[inline]
+    fn has_nothing_to_say(&self) -> bool {
+        let out = &self.outbound;
+        let speaks = |it: &Dialogue| it.has_control() || it.has_request();
+        matches!(self.phase, Phase::Open)
+            && !(out.backlog || out.ping_is_due || self.has_on_open())
+            && (self.writer.is_empty() && out.pongs.is_empty())
+            && out.waits.iter().all(|lane| lane.0.is_none())
+            && !self.dialogue.as_deref().is_some_and(speaks)
     }
 
     /// Fills the writer. Returns whether it borrowed from the queue.
@@ -231,31 +248,37 @@ impl Socket {
             .writer
             .room()
             .min(if self.outbound.blocked { 1 } else { usize::MAX });
-        let (lane, budget) = (
-            &mut self.outbound.waits[QUEUE],
-            self.config.0.budget.as_ref(),
-        );
-        let (mut entries, mut grants, mut waiting) = (Vec::new(), Vec::new(), false);
-        let drained = core.shared.outbox.lend(until, &mut entries, |entry| {
-            if room == 0 {
-                return false;
+        let (mut lent, mut waiting) = (false, false);
+        loop {
+            let (lane, budget) = (&mut self.outbound.waits[QUEUE], &self.config.0.budget);
+            // The protocol encodes a call, which it must not do under the queue's lock.
+            let mut call = None;
+            let drained = core.shared.outbox.lend(until, |entry| {
+                if room == 0 || call.is_some() {
+                    return Some(entry);
+                }
+                let asked = (entry.id, &entry.cost);
+                let Poll::Ready(grant) = lane.poll(budget.as_ref(), asked, Priority::Normal, cx)
+                else {
+                    waiting = true;
+                    return Some(entry);
+                };
+                (room, lent) = (room.saturating_sub(entry.len + FRAME_OVERHEAD), true);
+                match entry.ticket.is_call() {
+                    true => call = Some((entry, grant)),
+                    false => self.writer.push_entry(entry, grant),
+                }
+                None
+            });
+            self.outbound.backlog = !drained;
+            let Some((entry, grant)) = call else { break };
+            self.stage_call(entry, grant, core);
+            if drained {
+                break;
             }
-            let poll = lane.poll(budget, (entry.id, &entry.cost), Priority::Normal, cx);
-            waiting = poll.is_pending();
-            if let Poll::Ready(grant) = poll {
-                room = room.saturating_sub(entry.len + FRAME_OVERHEAD);
-                grants.extend(grant);
-            }
-            !waiting
-        });
-        if !waiting {
-            lane.clear();
         }
-        self.outbound.backlog = !drained;
-        let (lent, mut grants) = (!entries.is_empty(), grants.into_iter());
-        self.writer.reserve(entries.len());
-        for entry in entries {
-            self.stage_entry(entry, grants.next(), core);
+        if !waiting {
+            self.outbound.waits[QUEUE].clear();
         }
         if lent && self.writer.is_empty() {
             cx.waker().wake_by_ref();
@@ -263,10 +286,7 @@ impl Socket {
         lent
     }
 
-    fn stage_entry(&mut self, entry: Entry, grant: Option<Grant>, core: &Core) {
-        if !entry.ticket.is_call() {
-            return self.writer.push_entry(entry, grant);
-        }
+    fn stage_call(&mut self, entry: Entry, grant: Option<Grant>, core: &Core) {
         let request = entry.ticket.payload().and_then(Payload::text);
         let encoded = match (&mut self.dialogue, request) {
             (Some(dialogue), Some(request)) => dialogue.encode_call(request, core.clock.now()),

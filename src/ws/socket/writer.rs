@@ -21,8 +21,8 @@ use crate::{
     },
 };
 
-/// The most that one write is given.
-pub(super) const WRITE_SIZE: usize = 64 * 1024;
+/// The most that one write is given. Encoding goes a little past it, and must still fit the buffer.
+const WRITE_SIZE: usize = Buffer::CAPACITY - 32;
 
 #[derive(Debug, Default)]
 pub(super) struct Writer {
@@ -72,7 +72,7 @@ impl Writer {
     }
 
     pub(super) fn push_control(&mut self, opcode: Opcode, payload: Bytes, grant: Option<Grant>) {
-        self.push(opcode, Some(payload), grant, None);
+        self.push(opcode, payload.len(), Some(payload), grant, None);
     }
 
     /// `call` is the submission that `payload` encodes, with its request id.
@@ -84,6 +84,7 @@ impl Writer {
     ) {
         self.push(
             opcode_of(payload),
+            payload.len(),
             Some(payload.shared().clone()),
             grant,
             call,
@@ -91,14 +92,11 @@ impl Writer {
     }
 
     /// A submission that is not a call, which goes out as it is.
+    #[inline]
     pub(super) fn push_entry(&mut self, entry: Entry, grant: Option<Grant>) {
         let payload = entry.ticket.payload();
-        let opcode = opcode_of(payload.expect("a queued ticket has its payload"));
-        self.push(opcode, None, grant, Some((entry, 0)));
-    }
-
-    pub(super) fn reserve(&mut self, frames: usize) {
-        self.frames.reserve(frames);
+        let payload = payload.expect("a queued ticket has its payload");
+        self.push(opcode_of(payload), entry.len, None, grant, Some((entry, 0)));
     }
 
     /// Writes and flushes every frame, then settles them.
@@ -139,17 +137,19 @@ impl Writer {
             }
         }
         ready!(Pin::new(stream).poll_flush(cx))?;
-        (self.taken, self.started, self.bytes) = (0, 0, 0);
         let mut sent = (0, 0);
-        for frame in self.frames.drain(..) {
+        // Settled in place, as a frame is large. A panic leaves the rest to `drop`, as started.
+        for frame in &mut self.frames {
             if let Some(len) = frame.wire().data_len() {
                 sent = (sent.0 + 1, sent.1 + len as u64);
             }
-            frame.grant.into_iter().for_each(Grant::spend);
-            if let Some((entry, _)) = frame.source {
+            frame.grant.take().into_iter().for_each(Grant::spend);
+            if let Some((entry, _)) = &mut frame.source {
                 entry.ticket.written();
             }
         }
+        self.frames.clear();
+        (self.taken, self.started, self.bytes) = (0, 0, 0);
         Poll::Ready(Ok(sent))
     }
 
@@ -180,22 +180,24 @@ impl Writer {
         self.frames.shrink_to(4);
     }
 
+    #[inline]
     fn push(
         &mut self,
         opcode: Opcode,
+        len: usize,
         payload: Option<Bytes>,
         grant: Option<Grant>,
         source: Option<(Entry, u64)>,
     ) {
-        let frame = Frame {
+        let mask = rand::random::<u32>().to_ne_bytes();
+        self.bytes += OutFrame::len_for(len);
+        self.frames.push_back(Frame {
             opcode,
-            mask: rand::random::<u32>().to_ne_bytes(),
+            mask,
             payload,
             grant,
             source,
-        };
-        self.bytes += frame.wire().len();
-        self.frames.push_back(frame);
+        });
     }
 
     /// A call awaits its reply from its first byte on.
@@ -211,6 +213,9 @@ impl Writer {
 
     fn advance(&mut self, count: usize) {
         self.offset += count;
+        if self.taken == 0 && self.offset == self.bytes {
+            (self.taken, self.offset) = (self.frames.len(), 0);
+        }
         while let Some(frame) = self.frames.get(self.taken)
             && self.offset >= frame.wire().len()
         {

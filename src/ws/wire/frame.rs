@@ -130,62 +130,72 @@ impl<'a> OutFrame<'a> {
 
     /// The length on the wire.
     pub(crate) fn len(&self) -> usize {
-        2 + self.extra_length() + 4 + self.payload.len()
+        Self::len_for(self.payload.len())
+    }
+
+    #[inline]
+    pub(crate) fn len_for(payload: usize) -> usize {
+        2 + Self::extra_length(payload) + 4 + payload
     }
 
     /// Appends the frame from byte `offset` on. The payload stops when `out` is `limit` long.
+    #[inline]
     pub(crate) fn encode(&self, offset: usize, limit: usize, out: &mut Vec<u8>) {
         let (header, size) = self.header();
-        out.extend_from_slice(&header[offset.min(size)..size]);
+        put(
+            out,
+            header >> (8 * offset.min(size)),
+            size.saturating_sub(offset),
+        );
         let from = offset.saturating_sub(size);
         let to = self
             .payload
             .len()
             .min(from + limit.saturating_sub(out.len()));
-        let start = out.len();
-        out.extend_from_slice(&self.payload[from..to]);
 
         let key = u32::from_le_bytes(self.mask).rotate_right(8 * (from % 4) as u32);
         let key = u128::from(key) * 0x1_0000_0001_0000_0001_0000_0001;
-        let (blocks, tail) = out[start..].as_chunks_mut::<16>();
-        for block in blocks {
-            *block = (u128::from_le_bytes(*block) ^ key).to_le_bytes();
+        let (blocks, tail) = self.payload[from..to].as_chunks::<16>();
+        for &block in blocks {
+            put(out, u128::from_le_bytes(block) ^ key, 16);
         }
-        tail.iter_mut()
-            .zip(key.to_le_bytes())
-            .for_each(|(byte, key)| *byte ^= key);
+        let last = tail
+            .iter()
+            .rfold(0, |last, &byte| last << 8 | u128::from(byte));
+        put(out, last ^ key, tail.len());
     }
 
+    /// With its first byte lowest, and its size.
     #[inline]
-    fn header(&self) -> ([u8; 14], usize) {
-        let mut header = [0; 14];
-        header[0] = FIN | self.opcode as u8;
-        match self.extra_length() {
-            0 => {
-                header[1] = MASKED | self.payload.len() as u8;
-                header[2..6].copy_from_slice(&self.mask);
-            }
-            2 => {
-                header[1] = MASKED | 126;
-                header[2..4].copy_from_slice(&(self.payload.len() as u16).to_be_bytes());
-                header[4..8].copy_from_slice(&self.mask);
-            }
-            _ => {
-                header[1] = MASKED | 127;
-                header[2..10].copy_from_slice(&(self.payload.len() as u64).to_be_bytes());
-                header[10..].copy_from_slice(&self.mask);
-            }
-        }
-        (header, 6 + self.extra_length())
+    fn header(&self) -> (u128, usize) {
+        let len = self.payload.len();
+        let extra = Self::extra_length(len);
+        let (short, long) = match extra {
+            0 => (len as u8, 0),
+            2 => (126, (len as u16).swap_bytes().into()),
+            _ => (127, (len as u64).swap_bytes()),
+        };
+        let start = u16::from_le_bytes([FIN | self.opcode as u8, MASKED | short]);
+        let rest = u128::from(long) | u128::from(u32::from_le_bytes(self.mask)) << (8 * extra);
+        (u128::from(start) | rest << 16, 6 + extra)
     }
 
     /// The bytes that the length takes after the header's second.
     #[inline]
-    fn extra_length(&self) -> usize {
-        match self.payload.len() {
+    fn extra_length(payload: usize) -> usize {
+        match payload {
             0..126 => 0,
             126..65_536 => 2,
             _ => 8,
         }
     }
+}
+
+/// Appends the lowest `count` bytes. They stay in registers: a small array that is written in
+/// pieces and then copied whole stalls the processor.
+#[inline]
+fn put(out: &mut Vec<u8>, bytes: u128, count: usize) {
+    let end = out.len() + count;
+    out.extend_from_slice(&bytes.to_le_bytes());
+    out.truncate(end);
 }
