@@ -87,7 +87,7 @@ async fn prepare(manager: &Manager, args: &Args) -> Result<(Host, Request), BoxE
     let config = http::Config::new(&args.url)?
         .net(net)
         .http2(args.http2)
-        .retries(args.retries)
+        .max_retries(args.retries)
         .timeout(args.timeout)
         .attempt_timeout(args.timeout)
         .idle_timeout(args.timeout)

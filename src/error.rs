@@ -95,17 +95,64 @@ pub enum ConfigErrorKind {
     Unreadable,
 }
 
-/// The actor has ended for good: it was removed, shut down, or panicked too often.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the actor has shut down")]
+/// A connection or a host kept its old config.
+#[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
-pub struct Gone;
+pub enum ReconfigureError {
+    /// Fix the config.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// The actor was removed, is shutting down, or has panicked too often.
+    #[error("the actor has shut down")]
+    ShuttingDown,
+}
 
-impl From<actix::MailboxError> for Gone {
-    fn from(_: actix::MailboxError) -> Self {
-        Self
+/// Text is not the JSON that was expected.
+///
+/// It gives the position but quotes no value, which may be a secret.
+#[derive(Clone, Debug)]
+pub struct JsonError {
+    position: (usize, usize),
+    /// `None` if serde's words would quote a value.
+    description: Option<Box<str>>,
+}
+
+impl JsonError {
+    /// The line of the fault, from 1.
+    pub fn line(&self) -> usize {
+        self.position.0
+    }
+
+    /// Its column, from 1.
+    pub fn column(&self) -> usize {
+        self.position.1
+    }
+
+    pub(crate) fn new(error: serde_json::Error) -> Self {
+        // serde quotes the value in a mismatch, but not in a syntax error or a missing field.
+        let text = error.to_string();
+        let is_safe = !error.is_data() || text.starts_with("missing field");
+        Self {
+            position: (error.line(), error.column()),
+            description: is_safe.then(|| text.into()),
+        }
     }
 }
+
+impl fmt::Display for JsonError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (line, column) = self.position;
+        match &self.description {
+            Some(description) => write!(f, "JSON: {description}"),
+            None => write!(
+                f,
+                "JSON: the value at line {line} column {column} does not fit the expected type"
+            ),
+        }
+    }
+}
+
+impl Error for JsonError {}
 
 /// A panic that was caught in an actor or in a user's hook.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

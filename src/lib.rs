@@ -69,5 +69,5 @@ pub mod time;
 pub mod ws;
 
 pub use delivery::Subscription;
-pub use error::{BoxError, ConfigError, ConfigErrorKind, Gone, Panic};
+pub use error::{BoxError, ConfigError, ConfigErrorKind, JsonError, Panic, ReconfigureError};
 pub use manager::Manager;

@@ -115,7 +115,7 @@ async fn run(args: Args) -> Result<(), BoxError> {
 async fn tour(manager: &Manager, url: &str) -> Result<(), BoxError> {
     let visitor = Manager::start();
     let gateway = visitor.host(http::Config::new(url)?).await?;
-    let mut events = gateway.get("/events").events().await?;
+    let mut events = gateway.get("/events").server_events().await?;
     for connection in manager.connections() {
         connection.connect().await?;
     }

@@ -58,7 +58,7 @@ async fn metrics(gateway: Data<Gateway>) -> HttpResponse {
 async fn events(gateway: Data<Gateway>) -> HttpResponse {
     // A slow browser loses its own oldest messages, and holds up nobody else.
     let subscriber = gateway.feed.subscriber().overflow(Overflow::drop_oldest());
-    let feed = subscriber.capacity(1 << 20).events();
+    let feed = subscriber.max_queued_bytes(1 << 20).events();
     let feed = feed.filter_map(|event| ready(relayed(&event)));
 
     // These writes are also what notices a browser that has left a quiet feed.

@@ -58,9 +58,8 @@ impl Trading {
 }
 
 impl Protocol for Trading {
-    fn login(&mut self, session: &mut Session) -> Option<Payload> {
-        let login = self.request("login", "", session);
-        Some(login.expect("the clock is past 1970"))
+    fn login(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
+        Ok(Some(self.request("login", "", session)?))
     }
 
     fn call(&mut self, order: &str, session: &mut Session) -> Result<Payload, BoxError> {

@@ -217,7 +217,7 @@ impl Drop for Inner {
 
 pub(super) fn may_block() -> Result<(), Error> {
     match callbacks::is_busy() || on_actor_thread() {
-        true => Err(Error::WouldBlock),
+        true => Err(Error::WouldDeadlock),
         false => Ok(()),
     }
 }

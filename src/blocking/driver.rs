@@ -193,7 +193,7 @@ pub(super) fn finish(client: &Client) {
 fn may_drive() -> Result<(), Error> {
     match Handle::try_current() {
         Err(error) if error.is_missing_context() => may_block(),
-        _ => Err(Error::WouldBlock),
+        _ => Err(Error::WouldDeadlock),
     }
 }
 

@@ -12,7 +12,7 @@ use crate::{
 pub enum Error {
     /// Nothing was done, as waiting here could deadlock. Use a call that does not wait.
     #[error("a blocking call was made from a callback, a hook or an actor thread")]
-    WouldBlock,
+    WouldDeadlock,
     /// Nothing was done: `shutdown` has been called.
     #[error("shutting down")]
     ShuttingDown,

@@ -9,7 +9,7 @@
 //! | Hooks, filters and protocols | the actor's thread | inside `process` or a blocking call |
 //!
 //! A call that would block one of those, or any thread of an actix `System`, does nothing and
-//! fails with [`Error::WouldBlock`].
+//! fails with [`Error::WouldDeadlock`].
 
 mod callbacks;
 mod client;

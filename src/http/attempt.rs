@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tokio::{task::coop::consume_budget, time::Instant};
 
 use super::{
-    Config, Error, ErrorKind, Outgoing, Response, Timings, Verdict,
+    Attempt, Config, Error, ErrorKind, Response, Timings, Verdict,
     auth::Scheme,
     decode::{DecodeError, Decoder},
     inbox::Command,
@@ -83,7 +83,7 @@ pub(super) struct Progress {
     pub(super) token: Option<u64>,
 }
 
-pub(super) struct Attempt<'a> {
+pub(super) struct Steps<'a> {
     pub(super) job: &'a Job,
     pub(super) route: &'a Route,
     pub(super) started: Instant,
@@ -91,7 +91,7 @@ pub(super) struct Attempt<'a> {
     pub(super) progress: &'a mut Progress,
 }
 
-impl<'a> Attempt<'a> {
+impl<'a> Steps<'a> {
     pub(super) async fn run(mut self, grant: Grant) -> Result<Ending, Error> {
         let (job, pool) = (self.job, &self.route.pool);
         if !self.may_go()? {
@@ -102,7 +102,8 @@ impl<'a> Attempt<'a> {
         self.progress.multiplexed = connection.is_multiplexed();
 
         let mut message = self.compose();
-        let mut go = self.progress.reused || self.may_go()?;
+        // Even a pooled connection may have come after a wait, for another attempt to dial it.
+        let mut go = self.may_go()?;
         if go && self.is_signed() {
             message = Box::pin(self.sign(message)).await?;
             go = self.may_go()?;
@@ -218,7 +219,7 @@ impl<'a> Attempt<'a> {
     async fn sign(&mut self, message: Message<'_>) -> Result<Message<'a>, Error> {
         let (job, config) = (self.job, &self.route.config);
         let failed = |cause: crate::BoxError| Error::unsent(ErrorKind::Sign).caused_by(cause);
-        let mut request = Outgoing {
+        let mut request = Attempt {
             method: job.hop.method.clone(),
             origin: job.hop.target.origin().clone(),
             target: message.target.into_owned(),
@@ -279,7 +280,7 @@ impl<'a> Attempt<'a> {
                 return Ok(Ending::Reply(Some(Verdict::Accept)));
             }
         }
-        let limit = job.request.max_body.unwrap_or(config.max_body);
+        let limit = job.request.max_body_size.unwrap_or(config.max_body_size);
         self.response().0.body = self.collect(&mut reader, limit).await?;
         self.route.pool.recycle(reader.body);
         let verdict = verdict.or_else(|| self.classify());

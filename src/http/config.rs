@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use ::http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::{
-    Auth, FailedAttempt, Outgoing, Response, Verdict, decode::ACCEPT_ENCODING, machine::Rules,
+    Attempt, Auth, FailedAttempt, Response, Verdict, decode::ACCEPT_ENCODING, machine::Rules,
     request::checked_header, sign::Signer, verdict::Accepted,
 };
 use crate::{
@@ -46,14 +46,14 @@ pub struct Config {
     pub(super) attempt_timeout: Duration,
     pub(super) timeout: Duration,
     pub(super) idle_timeout: Duration,
-    pub(super) max_body: usize,
+    pub(super) max_body_size: usize,
     pub(super) decompress: bool,
     pub(super) max_redirects: u32,
     pub(super) insecure_redirects: bool,
     pub(super) referer: bool,
     pub(super) http2: bool,
     pub(super) http2_ping: (Duration, Duration),
-    pub(super) keep_alive: Duration,
+    pub(super) pool_idle_timeout: Duration,
     pub(super) keep_warm: usize,
     pub(super) auth: Option<Auth>,
     pub(super) signer: Option<Signer>,
@@ -96,14 +96,14 @@ impl Config {
             attempt_timeout: Duration::from_secs(30),
             timeout: Duration::from_secs(60),
             idle_timeout: Duration::from_secs(60),
-            max_body: 64 << 20,
+            max_body_size: 64 << 20,
             decompress: true,
             max_redirects: 10,
             insecure_redirects: false,
             referer: false,
             http2: false,
             http2_ping: (Duration::from_secs(30), Duration::from_secs(10)),
-            keep_alive: Duration::from_secs(120),
+            pool_idle_timeout: Duration::from_secs(120),
             keep_warm: 0,
             signer: None,
             clock: None,
@@ -154,10 +154,16 @@ impl Config {
         self.usage(limit, header, Budget::report_remaining)
     }
 
-    /// The most unfinished requests, and the most bytes in them. The default is 1,024 and 16 MiB.
-    /// One larger request always fits an empty queue.
-    pub fn queue_limit(mut self, requests: usize, bytes: usize) -> Self {
-        self.queue = (requests, bytes);
+    /// The most unfinished requests, 1,024 by default.
+    pub fn max_queued_requests(mut self, count: usize) -> Self {
+        self.queue.0 = count;
+        self
+    }
+
+    /// The most bytes in unfinished requests, 16 MiB by default. One larger request fits an empty
+    /// queue.
+    pub fn max_queued_bytes(mut self, bytes: usize) -> Self {
+        self.queue.1 = bytes;
         self
     }
 
@@ -175,7 +181,7 @@ impl Config {
     }
 
     /// How many more attempts may follow the first, where that is safe. The default is 2.
-    pub fn retries(mut self, retries: u32) -> Self {
+    pub fn max_retries(mut self, retries: u32) -> Self {
         self.retries = retries;
         self
     }
@@ -261,8 +267,8 @@ impl Config {
 
     /// The largest decoded body that is kept in memory, and the largest server-sent event. The
     /// default is 64 MiB. A streamed body has no limit.
-    pub fn max_body(mut self, bytes: usize) -> Self {
-        self.max_body = bytes;
+    pub fn max_body_size(mut self, bytes: usize) -> Self {
+        self.max_body_size = bytes;
         self
     }
 
@@ -306,8 +312,8 @@ impl Config {
 
     /// How long an idle connection is kept. The default of 120 s spans a call a minute; zero
     /// gives every request a connection of its own.
-    pub fn keep_alive(mut self, idle: Duration) -> Self {
-        self.keep_alive = idle;
+    pub fn pool_idle_timeout(mut self, idle: Duration) -> Self {
+        self.pool_idle_timeout = idle;
         self
     }
 
@@ -328,7 +334,7 @@ impl Config {
     /// [`auth`](Self::auth), so its timestamp is fresh. An error ends the request.
     pub fn sign(
         mut self,
-        hook: impl Fn(&mut Outgoing) -> Result<(), BoxError> + Send + Sync + 'static,
+        hook: impl Fn(&mut Attempt) -> Result<(), BoxError> + Send + Sync + 'static,
     ) -> Self {
         self.signer = Some(Signer::Sync(Arc::new(hook)));
         self
@@ -336,16 +342,16 @@ impl Config {
 
     /// Like [`sign`](Self::sign), which it replaces, for a hook that has to wait. The attempt
     /// holds its place in flight meanwhile, so fetch tokens through another host.
-    pub fn sign_async<F>(mut self, hook: impl Fn(Outgoing) -> F + Send + Sync + 'static) -> Self
+    pub fn sign_async<F>(mut self, hook: impl Fn(Attempt) -> F + Send + Sync + 'static) -> Self
     where
-        F: Future<Output = Result<Outgoing, BoxError>> + 'static,
+        F: Future<Output = Result<Attempt, BoxError>> + 'static,
     {
         let boxed = move |request| Box::pin(hook(request)) as _;
         self.signer = Some(Signer::Async(Arc::new(boxed)));
         self
     }
 
-    /// The clock behind [`Outgoing::now`]. The default is the system's.
+    /// The clock behind [`Attempt::now`]. The default is the system's.
     pub fn clock(mut self, clock: impl WallClock) -> Self {
         self.clock = Some(Arc::new(clock));
         self
@@ -353,13 +359,14 @@ impl Config {
 
     /// Keeps this origin's cookies in `jar`, and sends them back.
     #[cfg(feature = "cookies")]
-    pub fn cookies(mut self, jar: super::CookieJar) -> Self {
+    pub fn cookie_jar(mut self, jar: super::CookieJar) -> Self {
         self.cookies = Some(jar);
         self
     }
 
     pub(crate) fn validate(&self) -> Result<(), ConfigError> {
-        ConfigError::nonzero("queue_limit", self.queue.0.min(self.queue.1))?;
+        ConfigError::nonzero("max_queued_requests", self.queue.0)?;
+        ConfigError::nonzero("max_queued_bytes", self.queue.1)?;
         ConfigError::nonzero("max_in_flight", self.rules.max_in_flight)?;
         ConfigError::nonzero("trip_after", self.rules.trip_after.unwrap_or(1))?;
         for (setting, wait) in [
@@ -372,9 +379,9 @@ impl Config {
             ConfigError::nonzero(setting, wait)?;
         }
         let warm_is_useful = self.keep_warm <= self.rules.max_in_flight
-            && (self.keep_warm == 0 || !self.keep_alive.is_zero());
+            && (self.keep_warm == 0 || !self.pool_idle_timeout.is_zero());
         if !warm_is_useful {
-            let advice = "must be at most `max_in_flight`, and needs `keep_alive`";
+            let advice = "must be at most `max_in_flight`, and needs `pool_idle_timeout`";
             return Err(ConfigError::new(
                 "keep_warm",
                 ConfigErrorKind::Conflict,

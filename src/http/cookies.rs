@@ -17,7 +17,7 @@ const MAX_COOKIE_BYTES: usize = 4096;
 /// The last second that an HTTP date can name.
 const MAX_EXPIRY: u64 = 253_402_300_799;
 
-/// Cookies, kept as RFC 6265 says, for [`Config::cookies`](super::Config::cookies).
+/// Cookies, kept as RFC 6265 says, for [`Config::cookie_jar`](super::Config::cookie_jar).
 ///
 /// Clones share their contents. There is no list of public suffixes, so share a jar only between
 /// hosts that may see each other's cookies.

@@ -229,7 +229,7 @@ impl Engine {
     fn apply_outputs(&mut self) {
         while let Some(output) = self.machine.poll_output() {
             let (id, kind) = match output {
-                Output::Expired(id) => (id, ErrorKind::Timeout),
+                Output::Expired(id) => (id, ErrorKind::TimedOut),
                 Output::Tripped(id) => (id, ErrorKind::Tripped),
                 Output::Abandoned(lane) => {
                     if let Some(Ask::Waiting(wait)) = self.asks.remove(&lane) {
@@ -290,7 +290,7 @@ impl Engine {
                 actix_rt::spawn(Box::pin(flight::fly(job, grant, self.route.clone())));
             }
             Err(error) => {
-                job.result = Some(Err(Error::unsent(ErrorKind::Invalid).caused_by(error)));
+                job.result = Some(Err(Error::unsent(ErrorKind::Cost).caused_by(error)));
                 self.finish(job);
             }
         }
@@ -299,7 +299,7 @@ impl Engine {
     fn publish(&self) {
         let state = self.machine.state();
         let mut stats = self.shared.stats.lock();
-        stats.in_flight = self.machine.in_flight() as u64;
+        stats.in_flight = self.machine.in_flight();
         if mem::replace(&mut stats.state, state) == state {
             return;
         }

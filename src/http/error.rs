@@ -166,9 +166,12 @@ impl Outcome {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The request is malformed, or its cost can never fit the budget. The source says how.
+    /// The request is malformed. The source says how.
     #[error("the request is invalid")]
     Invalid,
+    /// Its cost can never fit the budget. The source names the limit.
+    #[error("the cost can never fit the budget")]
+    Cost,
     /// The host's or the manager's queue had no room.
     #[error("the request queue is full")]
     QueueFull,
@@ -183,16 +186,16 @@ pub enum ErrorKind {
     Cancelled,
     /// No connection could be made. The source is usually a [`DialError`](crate::net::DialError).
     #[error("could not connect")]
-    Connect,
+    Dial,
     /// Connecting took longer than `connect_timeout`.
     #[error("timed out while connecting")]
-    ConnectTimeout,
+    DialTimeout,
     /// One attempt took longer than `attempt_timeout`.
     #[error("the attempt timed out")]
     AttemptTimeout,
     /// The whole request took longer than `timeout`.
     #[error("the request timed out")]
-    Timeout,
+    TimedOut,
     /// A streamed body was silent for longer than `idle_timeout`.
     #[error("the stream was idle for too long")]
     IdleTimeout,
@@ -205,11 +208,12 @@ pub enum ErrorKind {
     /// A whole reply came and was not accepted. [`Error::response`] has it.
     #[error("the reply was not accepted")]
     Status,
-    /// A redirect could not be followed: too many, from https to http, or to a bad location.
+    /// A redirect could not be followed: too many, from https to http, to a bad location, or one
+    /// that could repeat an order.
     #[error("a redirect was not followed")]
     Redirect,
-    /// The decoded body, or one server-sent event, is larger than `max_body`.
-    #[error("the body is larger than `max_body`")]
+    /// The decoded body, or one server-sent event, is larger than `max_body_size`.
+    #[error("the body is larger than `max_body_size`")]
     TooLarge,
     /// The body is not what its headers or the caller said: bad compression, JSON or UTF-8.
     #[error("the body could not be decoded")]
@@ -220,21 +224,37 @@ pub enum ErrorKind {
 }
 
 /// Why a request was not admitted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
     /// The host's or the manager's queue has no room. Try later, or wait for room with `send`.
+    #[error("the queue is full")]
     QueueFull,
     /// The host is shutting down, or has.
+    #[error("shutting down")]
     ShuttingDown,
-    /// The request is malformed, or its cost can never fit the budget.
+    /// Its cost can never fit the host's budget.
+    #[error("the cost can never fit the budget")]
+    Cost,
+    /// The request is malformed.
+    #[error("the request is invalid")]
     Invalid,
+}
+
+impl Refusal {
+    pub(crate) fn of(error: &Error) -> Self {
+        match error.kind() {
+            ErrorKind::QueueFull => Self::QueueFull,
+            ErrorKind::ShuttingDown => Self::ShuttingDown,
+            ErrorKind::Cost => Self::Cost,
+            _ => Self::Invalid,
+        }
+    }
 }
 
 /// A request was not admitted, so nothing was sent. It is handed back.
 #[derive(Debug)]
 pub struct Refused {
-    reason: Refusal,
     error: Error,
     request: Request,
 }
@@ -242,7 +262,7 @@ pub struct Refused {
 impl Refused {
     /// Why it was refused.
     pub fn reason(&self) -> Refusal {
-        self.reason
+        Refusal::of(&self.error)
     }
 
     /// The request, to [submit](super::Host::submit) again.
@@ -251,16 +271,7 @@ impl Refused {
     }
 
     pub(super) fn new(error: Error, request: Request) -> Self {
-        let reason = match error.kind() {
-            ErrorKind::QueueFull => Refusal::QueueFull,
-            ErrorKind::ShuttingDown => Refusal::ShuttingDown,
-            _ => Refusal::Invalid,
-        };
-        Self {
-            reason,
-            error,
-            request,
-        }
+        Self { error, request }
     }
 }
 

@@ -10,10 +10,11 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{
     Error, ErrorKind, Event, FailedAttempt, Outcome, Response, Verdict,
-    attempt::{Attempt, Ending, Progress, Route},
+    attempt::{Ending, Progress, Route, Steps},
     inbox::Command,
     job::Job,
     machine::Signal,
+    redirect::{Hop, RedirectError},
     verdict::is_outage,
 };
 use crate::{
@@ -56,10 +57,10 @@ async fn watch(
     let allowed = job.request.attempt_timeout;
     let first = match after(started, allowed.unwrap_or(route.config.attempt_timeout)) {
         at if at < job.deadline => (at, ErrorKind::AttemptTimeout),
-        _ => (job.deadline, ErrorKind::Timeout),
+        _ => (job.deadline, ErrorKind::TimedOut),
     };
     let deadline = &Cell::new(Some(first));
-    let attempt = Attempt {
+    let attempt = Steps {
         job,
         route,
         started,
@@ -143,7 +144,8 @@ impl Landing<'_> {
         let (response, config) = (self.response(), &self.route.config);
         // A 303 to a POST means that the server has acted, whatever becomes of the next hop.
         let repeats = matches!(response.status().as_u16(), 307 | 308);
-        let outcome = match repeats || self.job.hop.method.is_safe() {
+        let is_idempotent = self.job.is_idempotent();
+        let outcome = match repeats || (self.job.hop.method.is_safe() && is_idempotent) {
             true => Outcome::Answered,
             false => Outcome::Unknown,
         };
@@ -153,7 +155,13 @@ impl Landing<'_> {
             .request
             .max_redirects
             .unwrap_or(config.max_redirects);
-        match self.job.hop.follow(&response, limit, config) {
+        let next = self.job.hop.follow(&response, limit, config);
+        let acts_again = |hop: &Hop| !repeats && !is_idempotent && !hop.method.is_safe();
+        let next = next.and_then(|hop| match acts_again(&hop) {
+            true => Err(RedirectError::Repeats),
+            false => Ok(hop),
+        });
+        match next {
             Ok(hop) => {
                 (self.job.hop, self.job.redirected, self.job.last_error) = (hop, true, None);
                 Some(self.now)
@@ -175,7 +183,7 @@ impl Landing<'_> {
         };
         let unauthorized = status == StatusCode::UNAUTHORIZED && self.job.hop.trusted;
         let first_refusal = !self.job.credentials_refused;
-        self.job.credentials_refused = unauthorized || verdict == Some(Verdict::Reauthenticate);
+        self.job.credentials_refused = unauthorized || verdict == Some(Verdict::Renew);
         let renewed = self.job.credentials_refused && self.discard_token();
 
         let (outcome, again) = match verdict {
@@ -190,7 +198,7 @@ impl Landing<'_> {
             }
             Some(Verdict::Fail | Verdict::Pause(_)) => (Outcome::Answered, false),
             Some(Verdict::Unknown) => (Outcome::Unknown, false),
-            Some(Verdict::Retry | Verdict::RetryAfter(_) | Verdict::Reauthenticate) => {
+            Some(Verdict::Retry | Verdict::RetryAfter(_) | Verdict::Renew) => {
                 (outcome_of(status), true)
             }
             None => {
@@ -210,7 +218,7 @@ impl Landing<'_> {
     }
 
     fn broke(&mut self, error: Error) -> (Signal, Option<Instant>) {
-        use ErrorKind::{AttemptTimeout, Connect, ConnectTimeout, Timeout, Transport};
+        use ErrorKind::{AttemptTimeout, Dial, DialTimeout, TimedOut, Transport};
         let (kind, wrote) = (error.kind(), self.progress.wrote.get());
         let head = self.progress.response.take().map(|head| head.with_body(""));
         let outcome = match (&head, kind) {
@@ -219,14 +227,14 @@ impl Landing<'_> {
             _ => Outcome::NotSent,
         };
 
-        let late = matches!(kind, AttemptTimeout | Timeout);
+        let late = matches!(kind, AttemptTimeout | TimedOut);
         let suspect = self.progress.reused && head.is_none();
         if suspect && ((late && wrote) || (kind == Transport && !self.progress.multiplexed)) {
             // Whatever killed one idle connection has probably killed the rest.
             self.route.pool.clear();
         }
 
-        let passing = matches!(kind, Connect | ConnectTimeout | AttemptTimeout | Transport);
+        let passing = matches!(kind, Dial | DialTimeout | AttemptTimeout | Transport);
         let safe = !wrote || (self.job.is_idempotent() && !self.progress.streaming);
         let harmless = !wrote || self.job.hop.method.is_safe();
         let retry = match passing && safe && !is_permanent(&error) {
@@ -236,7 +244,7 @@ impl Landing<'_> {
         };
         // A request that spent most of its time in the queue says little by running out of it.
         let had_time =
-            kind == Timeout && self.now - self.started >= self.started - self.job.submitted;
+            kind == TimedOut && self.now - self.started >= self.started - self.job.submitted;
         let signal = match (passing || (had_time && wrote)) && retry != Retry::Replay {
             true => Signal::Down,
             false => Signal::Silent,

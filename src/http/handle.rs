@@ -11,6 +11,7 @@ use super::{
     ServerEvents, State, Stats, Streaming, inbox::Command, job::Reply, shared::Shared,
 };
 use crate::{
+    ReconfigureError,
     delivery::Subscription,
     limit::Budget,
     net::Origin,
@@ -95,20 +96,19 @@ impl Host {
     }
 
     /// Like [`stream`](Self::stream), for a body of server-sent events.
-    pub async fn events(&self, mut request: Request) -> Result<ServerEvents, Error> {
+    pub async fn server_events(&self, mut request: Request) -> Result<ServerEvents, Error> {
         if !request.parts.headers.contains_key("accept") {
             request = request.header("accept", "text/event-stream");
         }
-        let limit = request.parts.max_body;
-        let limit = limit.unwrap_or_else(|| self.shared.terms().max_body);
+        let limit = request.parts.max_body_size;
+        let limit = limit.unwrap_or_else(|| self.shared.terms().max_body_size);
         ServerEvents::new(self.stream(request).await?, limit)
     }
 
-    /// Cancels a request, whether it is queued, in flight or waiting to retry. False if it has
-    /// ended or was cancelled already. Its result says whether it had been sent.
-    pub fn cancel(&self, id: RequestId) -> bool {
-        let ticket = self.shared.all.member(id.0);
-        ticket.is_some_and(|ticket| ticket.interrupt(ErrorKind::Cancelled))
+    /// Cancels a request, whether it is queued, in flight or waiting to retry. Only its result
+    /// says whether it had been sent.
+    pub fn cancel(&self, id: RequestId) {
+        self.shared.cancel(id);
     }
 
     /// Cancels every unfinished request, and says how many there were.
@@ -129,13 +129,16 @@ impl Host {
         result.await.unwrap_or_else(gone)
     }
 
-    /// Replaces the settings, but for the origin and the name, which cannot change.
+    /// Replaces the settings at this call, but for the origin and the name, which cannot change.
     ///
     /// Attempts in flight end under the old settings. Waiting requests keep their URL, deadline
     /// and place, and go under the new ones, on new connections. Pass [`budget`](Self::budget)
     /// again to keep what it has counted.
-    pub async fn reconfigure(&self, config: Config) -> Result<(), Error> {
-        self.shared.reconfigure(config)
+    pub fn reconfigure(
+        &self,
+        config: Config,
+    ) -> impl Future<Output = Result<(), ReconfigureError>> + Send + use<> {
+        std::future::ready(self.shared.reconfigure(config))
     }
 
     /// Sends changes of state, failed attempts and panics to an actor.
@@ -157,9 +160,9 @@ impl Host {
     /// The counters and the present load.
     pub fn stats(&self) -> Stats {
         let mut stats = self.shared.stats.lock().clone();
-        let unfinished = stats.submitted - stats.succeeded - stats.failed;
+        let unfinished = (stats.submitted - stats.succeeded - stats.failed) as usize;
         stats.in_flight = stats.in_flight.min(unfinished);
-        stats.queued = unfinished - stats.in_flight;
+        stats.queued_requests = unfinished - stats.in_flight;
         // An idle actor does not notice a pause that came through a shared budget.
         let sending = matches!(stats.state, State::Ready | State::Probing);
         if sending && self.budget().paused_until().is_some() {
@@ -241,9 +244,9 @@ impl Request<Host> {
         host.stream(request).await
     }
 
-    /// See [`Host::events`].
-    pub async fn events(self) -> Result<ServerEvents, Error> {
+    /// See [`Host::server_events`].
+    pub async fn server_events(self) -> Result<ServerEvents, Error> {
         let (host, request) = self.unbind();
-        host.events(request).await
+        host.server_events(request).await
     }
 }

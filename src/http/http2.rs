@@ -26,6 +26,8 @@ use crate::{BoxError, limit::after, net::Dialed};
 const STREAM_WINDOW: u32 = 1 << 20;
 /// So wide that stalled streams never hold up the others.
 const CONNECTION_WINDOW: u32 = 1 << 30;
+/// For what `h2` keeps with each small frame. Its default would be half the connection's window.
+const FRAME_OVERHEAD: usize = 32 << 20;
 const MAX_HEADER_BYTES: u32 = 256 * 1024;
 
 pub(super) struct Connection {
@@ -44,11 +46,12 @@ impl Connection {
         ping: (Duration, Duration),
         changed: Rc<Notify>,
     ) -> Result<Rc<Self>, Error> {
-        let failed = |cause: BoxError| Error::unsent(ErrorKind::Connect).caused_by(cause);
+        let failed = |cause: BoxError| Error::unsent(ErrorKind::Dial).caused_by(cause);
         let handshake = h2::client::Builder::new()
             .enable_push(false)
             .initial_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
+            .data_frame_budget(FRAME_OVERHEAD)
             .max_header_list_size(MAX_HEADER_BYTES)
             .handshake(dialed.stream);
         let (sender, mut io) = handshake.await.map_err(|error| failed(error.into()))?;
@@ -119,6 +122,10 @@ impl Lease {
         let request =
             head(hop, message).map_err(|e| Error::unsent(ErrorKind::Invalid).caused_by(e))?;
         let body = message.body.clone().filter(|body| !body.is_empty());
+        // `h2` would hold the request until there is room, and send it even after it is dropped.
+        if self.0.leases.get() > self.0.sender.current_max_send_streams() {
+            return Err(Error::unsent(ErrorKind::Transport).caused_by(NoStream));
+        }
         let sent = self.0.sender.clone().send_request(request, body.is_none());
         let (reply, mut upload) = sent.map_err(broken)?;
         wrote.set(true);
@@ -240,3 +247,7 @@ fn head(hop: &Hop, message: &Message<'_>) -> Result<::http::Request<()>, ::http:
 fn broken(error: h2::Error) -> Error {
     Error::unsent(ErrorKind::Transport).caused_by(error)
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("the server allows no more streams")]
+struct NoStream;

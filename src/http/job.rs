@@ -138,9 +138,11 @@ impl Job {
 
     pub(super) fn is_idempotent(&self) -> bool {
         let by_method = self.hop.method.is_idempotent();
-        match self.hop.method == self.request.method {
-            true => self.request.idempotent.unwrap_or(by_method),
-            false => by_method,
+        match self.request.idempotent {
+            _ if self.hop.method != self.request.method => by_method,
+            // It may rest on a header, such as an idempotency key, that stayed behind.
+            Some(true) if !self.hop.trusted => by_method,
+            said => said.unwrap_or(by_method),
         }
     }
 

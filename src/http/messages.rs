@@ -6,14 +6,14 @@ use actix::{Context, Handler, Message, MessageResult, Recipient, ResponseFuture}
 use bytes::Bytes;
 
 use super::{
-    Config, Error, ErrorKind, Event, Group, Host, HostActor, Request, RequestId, Response, Stats,
-    inbox::Command, job::Reply, stream::Sink,
+    Config, Error, ErrorKind, Event, Group, Host, HostActor, Refusal, Request, RequestId, Response,
+    Stats, inbox::Command, job::Reply, stream::Sink,
 };
-use crate::delivery::Subscription;
+use crate::{ReconfigureError, delivery::Subscription};
 
 /// [`Host::submit`] as a message. It is admitted or refused when it is handled.
 ///
-/// The message's own answer is the request's ID, or `None` if it was refused. The result goes to
+/// The message's own answer is the request's ID, or why it was refused. The result goes to
 /// [`reply_to`](Self::reply_to), exactly once, even if the message is dropped unhandled.
 pub struct Submit {
     /// `None` once it has been handled.
@@ -51,32 +51,26 @@ impl Submit {
         self.request.as_ref().map_or("", Request::path)
     }
 
-    pub(crate) fn run(mut self, host: &Host) -> Option<RequestId> {
+    pub(crate) fn run(mut self, host: &Host) -> Result<RequestId, Refusal> {
         let tag = match self.reply {
             Some(Reply::Actor(_, tag)) => tag,
             _ => 0,
         };
         let sink = self.chunks.take().map(|to| Sink::Actor(to, tag));
-        match host
-            .shared
-            .try_admit(self.request.take()?, &mut self.reply, sink)
-        {
-            Ok(job) => {
-                let id = job.id();
-                host.shared.inbox.push(Command::Submit(job));
-                Some(id)
-            }
-            Err(refused) => {
-                self.fail(refused.into());
-                None
-            }
-        }
+        let request = self.request.take().expect("a message is handled once");
+        let admitted = host.shared.try_admit(request, &mut self.reply, sink);
+        let job = admitted.map_err(|refused| self.fail(refused.into()))?;
+        let id = job.id();
+        host.shared.inbox.push(Command::Submit(job));
+        Ok(id)
     }
 
-    pub(crate) fn fail(&mut self, error: Error) {
+    pub(crate) fn fail(&mut self, error: Error) -> Refusal {
+        let refusal = Refusal::of(&error);
         if let Some(reply) = self.reply.take() {
             reply.send(Err(error));
         }
+        refusal
     }
 }
 
@@ -95,11 +89,11 @@ impl fmt::Debug for Submit {
 }
 
 impl Message for Submit {
-    type Result = Option<RequestId>;
+    type Result = Result<RequestId, Refusal>;
 }
 
 impl Handler<Submit> for HostActor {
-    type Result = Option<RequestId>;
+    type Result = Result<RequestId, Refusal>;
 
     fn handle(&mut self, submit: Submit, _: &mut Context<Self>) -> Self::Result {
         submit.run(&self.host)
@@ -179,7 +173,7 @@ impl Handler<Cancel> for HostActor {
 
     fn handle(&mut self, cancel: Cancel, _: &mut Context<Self>) -> usize {
         match cancel {
-            Cancel::Request(id) => self.host.cancel(id).into(),
+            Cancel::Request(id) => self.host.shared.cancel(id).into(),
             Cancel::Group(group) => group.cancel(),
             Cancel::All => self.host.cancel_all(),
         }
@@ -231,14 +225,21 @@ impl Handler<Preconnect> for HostActor {
 
 /// [`Host::reconfigure`] as a message.
 #[derive(Debug)]
-pub struct Reconfigure(pub Config);
+pub struct Reconfigure(Config);
+
+impl Reconfigure {
+    /// Asks for `config` in place of the present one.
+    pub fn new(config: Config) -> Self {
+        Self(config)
+    }
+}
 
 impl Message for Reconfigure {
-    type Result = Result<(), Error>;
+    type Result = Result<(), ReconfigureError>;
 }
 
 impl Handler<Reconfigure> for HostActor {
-    type Result = Result<(), Error>;
+    type Result = Result<(), ReconfigureError>;
 
     fn handle(&mut self, Reconfigure(config): Reconfigure, _: &mut Context<Self>) -> Self::Result {
         self.host.shared.reconfigure(config)
@@ -247,7 +248,14 @@ impl Handler<Reconfigure> for HostActor {
 
 /// [`Host::subscribe`] as a message.
 #[derive(Debug)]
-pub struct Subscribe(pub Recipient<Event>);
+pub struct Subscribe(Recipient<Event>);
+
+impl Subscribe {
+    /// Subscribes `recipient`.
+    pub fn new(recipient: Recipient<Event>) -> Self {
+        Self(recipient)
+    }
+}
 
 impl Message for Subscribe {
     type Result = Subscription;

@@ -53,7 +53,7 @@ pub use messages::{
 };
 pub use request::Request;
 pub use response::{Response, Timings};
-pub use sign::Outgoing;
+pub use sign::Attempt;
 pub use sse::{ServerEvent, ServerEvents};
 pub use status::{Event, FailedAttempt, State, Stats};
 pub use stream::Streaming;

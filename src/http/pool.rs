@@ -35,7 +35,7 @@ pub(super) struct Pool {
     /// For hops that have left the origin: a client certificate is a credential too.
     anonymous: OnceCell<Dialer>,
     connect_timeout: Duration,
-    keep_alive: Duration,
+    pool_idle_timeout: Duration,
     keep_warm: usize,
     backoff: Backoff,
     /// The ping settings, if HTTP/2 is on offer.
@@ -63,7 +63,7 @@ impl Pool {
             dialer: Dialer::new(&config.net).expect("the config has been validated"),
             anonymous: OnceCell::new(),
             connect_timeout: config.connect_timeout,
-            keep_alive: config.keep_alive,
+            pool_idle_timeout: config.pool_idle_timeout,
             keep_warm: config.keep_warm,
             backoff: config.backoff,
             http2: config.http2.then_some(config.http2_ping),
@@ -204,7 +204,7 @@ impl Pool {
         };
         let purpose = self.http2.map_or(Purpose::Http1, |_| Purpose::Http2OrHttp1);
         let dialed = dialer.dial(origin, purpose).await;
-        let dialed = dialed.map_err(|error| Error::unsent(ErrorKind::Connect).caused_by(error))?;
+        let dialed = dialed.map_err(|error| Error::unsent(ErrorKind::Dial).caused_by(error))?;
         self.shared.stats.lock().connections += 1;
         if home {
             self.declined_http2.set(!dialed.h2);
@@ -214,7 +214,7 @@ impl Pool {
             Some(ping) => {
                 let connection =
                     http2::Connection::open(dialed, ping, self.changed.clone()).await?;
-                if home && !self.keep_alive.is_zero() {
+                if home && !self.pool_idle_timeout.is_zero() {
                     self.multiplexed.borrow_mut().push(connection.clone());
                 }
                 Wire::Http2(connection.lease())
@@ -231,12 +231,12 @@ impl Pool {
 
     async fn in_time<T>(&self, dial: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
         let result = timeout_at(after(Instant::now(), self.connect_timeout), dial).await;
-        result.unwrap_or_else(|_| Err(Error::unsent(ErrorKind::ConnectTimeout)))
+        result.unwrap_or_else(|_| Err(Error::unsent(ErrorKind::DialTimeout)))
     }
 
     fn shelve(&self, link: h1::Link, remote: Option<SocketAddr>) {
-        if !self.keep_alive.is_zero() {
-            let expires = after(Instant::now(), self.keep_alive);
+        if !self.pool_idle_timeout.is_zero() {
+            let expires = after(Instant::now(), self.pool_idle_timeout);
             self.idle.borrow_mut().push(Idle {
                 link,
                 remote,
@@ -265,7 +265,7 @@ impl Pool {
     }
 
     fn expiry(&self, connection: &http2::Connection) -> Option<Instant> {
-        Some(after(connection.idle_since()?, self.keep_alive))
+        Some(after(connection.idle_since()?, self.pool_idle_timeout))
     }
 
     fn next_expiry(&self) -> Option<Instant> {

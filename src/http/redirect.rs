@@ -31,6 +31,8 @@ pub(super) enum RedirectError {
     Insecure,
     #[error("its location is not an http or https URL")]
     BadLocation,
+    #[error("it would repeat a request that is not idempotent, and may have been acted on")]
+    Repeats,
 }
 
 impl Hop {

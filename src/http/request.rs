@@ -61,7 +61,7 @@ pub(super) struct Parts {
     pub(super) timeout: Option<Duration>,
     pub(super) attempt_timeout: Option<Duration>,
     pub(super) idle_timeout: Option<Duration>,
-    pub(super) max_body: Option<usize>,
+    pub(super) max_body_size: Option<usize>,
     pub(super) max_redirects: Option<u32>,
     pub(super) mistake: Option<ConfigError>,
 }
@@ -216,8 +216,8 @@ impl<To> Request<To> {
         self
     }
 
-    /// Overrides [`Config::retries`](super::Config::retries).
-    pub fn retries(mut self, retries: u32) -> Self {
+    /// Overrides [`Config::max_retries`](super::Config::max_retries).
+    pub fn max_retries(mut self, retries: u32) -> Self {
         self.parts.retries = Some(retries);
         self
     }
@@ -246,9 +246,9 @@ impl<To> Request<To> {
         self
     }
 
-    /// Overrides [`Config::max_body`](super::Config::max_body).
-    pub fn max_body(mut self, bytes: usize) -> Self {
-        self.parts.max_body = Some(bytes);
+    /// Overrides [`Config::max_body_size`](super::Config::max_body_size).
+    pub fn max_body_size(mut self, bytes: usize) -> Self {
+        self.parts.max_body_size = Some(bytes);
         self
     }
 

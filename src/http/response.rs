@@ -5,10 +5,9 @@ use std::{fmt, net::SocketAddr, time::Duration};
 use ::http::{HeaderMap, StatusCode, Version};
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
-use serde_json::error::Category;
 
 use super::{Error, ErrorKind, Outcome, target::Target};
-use crate::net::Redacted;
+use crate::{JsonError, net::Redacted};
 
 /// A reply, with its body read and decoded.
 #[derive(Clone)]
@@ -106,7 +105,7 @@ impl Response {
     /// The error gives the position but does not quote the body, which may hold a token.
     pub fn json<'a, T: serde::Deserialize<'a>>(&'a self) -> Result<T, Error> {
         let body = self.0.body.strip_prefix("\u{feff}".as_bytes());
-        serde_json::from_slice(body.unwrap_or(&self.0.body)).map_err(|e| self.blame(bad_json(&e)))
+        serde_json::from_slice(body.unwrap_or(&self.0.body)).map_err(|e| self.blame(bad_json(e)))
     }
 
     pub(super) fn with_body(mut self, body: impl Into<Bytes>) -> Self {
@@ -179,27 +178,13 @@ impl Timings {
 }
 
 pub(super) fn parse_json<T: DeserializeOwned>(text: &[u8]) -> Result<T, Error> {
-    serde_json::from_slice(text).map_err(|error| bad_json(&error))
+    serde_json::from_slice(text).map_err(bad_json)
 }
 
 fn undecodable() -> Error {
     Error::new(ErrorKind::Decode, Outcome::Answered)
 }
 
-fn bad_json(error: &serde_json::Error) -> Error {
-    // serde quotes the value in a mismatch, but not in a syntax error or a missing field.
-    let text = error.to_string();
-    let safe = error.classify() != Category::Data || text.starts_with("missing field");
-    undecodable().caused_by(match safe {
-        true => JsonError::Described(text),
-        false => JsonError::Mismatch(error.line(), error.column()),
-    })
-}
-
-#[derive(Debug, thiserror::Error)]
-enum JsonError {
-    #[error("JSON: {0}")]
-    Described(String),
-    #[error("JSON: the value at line {0} column {1} does not fit the expected type")]
-    Mismatch(usize, usize),
+fn bad_json(error: serde_json::Error) -> Error {
+    undecodable().caused_by(JsonError::new(error))
 }

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::{runtime, time::Instant};
 
 use super::{
-    Config, Error, ErrorKind, Event, Gate, Group, HostActor, Receipt, Refused, Request, State,
-    Stats,
+    Config, Error, ErrorKind, Event, Gate, Group, HostActor, Receipt, Refused, Request, RequestId,
+    State, Stats,
     gate::Pass,
     inbox::{Command, Inbox},
     job::{Job, Reply},
@@ -19,7 +19,7 @@ use super::{
     target::Target,
 };
 use crate::{
-    ConfigError, ConfigErrorKind,
+    ConfigError, ConfigErrorKind, ReconfigureError,
     delivery::Broadcast,
     limit::Budget,
     net::{Address, Origin},
@@ -46,7 +46,7 @@ pub(super) struct Terms {
     base: Address,
     timeout: Duration,
     pub(super) budget: Budget,
-    pub(super) max_body: usize,
+    pub(super) max_body_size: usize,
 }
 
 /// A request that has been found valid.
@@ -151,7 +151,7 @@ impl Shared {
         }
     }
 
-    pub(super) fn reconfigure(&self, config: Config) -> Result<(), Error> {
+    pub(super) fn reconfigure(&self, config: Config) -> Result<(), ReconfigureError> {
         config.validate()?;
         let conflict =
             |setting, advice| ConfigError::new(setting, ConfigErrorKind::Conflict, advice);
@@ -166,7 +166,7 @@ impl Shared {
             return Err(conflict("name", "a host keeps its name").into());
         }
         if self.stats.lock().state == State::Stopped {
-            return Err(Error::unsent(ErrorKind::ShuttingDown));
+            return Err(ReconfigureError::ShuttingDown);
         }
         // Held throughout, so that handles and actor agree on which of two configs came last.
         let mut terms = self.terms.lock();
@@ -174,6 +174,12 @@ impl Shared {
         self.gate.resize(config.queue.0, config.queue.1);
         self.inbox.push(Command::Reconfigure(Box::new(config)));
         Ok(())
+    }
+
+    /// False if the request has ended, or was cancelled already.
+    pub(super) fn cancel(&self, id: RequestId) -> bool {
+        let ticket = self.all.member(id.0);
+        ticket.is_some_and(|ticket| ticket.interrupt(ErrorKind::Cancelled))
     }
 
     pub(super) fn refuse_new_work(&self) {
@@ -215,7 +221,10 @@ impl Shared {
                 return Poll::Ready(Err(why));
             }
             match room.as_mut().poll(cx) {
-                Poll::Pending => deadline.as_mut().poll(cx).map(|()| Err(ErrorKind::Timeout)),
+                Poll::Pending => deadline
+                    .as_mut()
+                    .poll(cx)
+                    .map(|()| Err(ErrorKind::TimedOut)),
                 entered => entered,
             }
         })
@@ -229,7 +238,7 @@ impl Terms {
             base: config.base.clone(),
             timeout: config.timeout,
             budget: config.budget.clone(),
-            max_body: config.max_body,
+            max_body_size: config.max_body_size,
         })
     }
 
@@ -243,7 +252,7 @@ impl Terms {
         }
         for cost in [&request.cost].into_iter().chain(&request.accepted_cost) {
             let fits = self.budget.check(cost);
-            fits.map_err(|error| Error::unsent(ErrorKind::Invalid).caused_by(error))?;
+            fits.map_err(|error| Error::unsent(ErrorKind::Cost).caused_by(error))?;
         }
         let (target, login) = Target::resolve(&self.base, request)?;
         Ok(Plan {

@@ -29,7 +29,7 @@ use crate::{
 /// });
 /// # Ok::<(), actix_tether::ConfigError>(())
 /// ```
-pub struct Outgoing {
+pub struct Attempt {
     pub(super) method: Method,
     pub(super) origin: Origin,
     pub(super) target: String,
@@ -40,7 +40,7 @@ pub struct Outgoing {
     pub(super) clock: Option<Arc<dyn WallClock>>,
 }
 
-impl Outgoing {
+impl Attempt {
     /// The method.
     pub fn method(&self) -> &Method {
         &self.method
@@ -77,12 +77,12 @@ impl Outgoing {
     }
 
     /// The number of this attempt, from 1.
-    pub fn attempt(&self) -> u32 {
+    pub fn number(&self) -> u32 {
         self.attempt
     }
 
-    /// Whether the last reply was a 401, or was judged [`Reauthenticate`](super::Verdict).
-    pub fn credentials_refused(&self) -> bool {
+    /// Whether the last reply was a 401, or was judged [`Renew`](super::Verdict).
+    pub fn must_renew(&self) -> bool {
         self.credentials_refused
     }
 
@@ -120,9 +120,9 @@ impl Outgoing {
     }
 }
 
-impl fmt::Debug for Outgoing {
+impl fmt::Debug for Attempt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Outgoing")
+        f.debug_struct("Attempt")
             .field("method", &self.method)
             .field("path", &self.path())
             .field("headers", &Redacted(&self.headers))
@@ -137,12 +137,12 @@ pub(super) enum Signer {
     Async(Arc<AsyncHook>),
 }
 
-type SyncHook = dyn Fn(&mut Outgoing) -> Result<(), BoxError> + Send + Sync;
+type SyncHook = dyn Fn(&mut Attempt) -> Result<(), BoxError> + Send + Sync;
 type AsyncHook =
-    dyn Fn(Outgoing) -> LocalBoxFuture<'static, Result<Outgoing, BoxError>> + Send + Sync;
+    dyn Fn(Attempt) -> LocalBoxFuture<'static, Result<Attempt, BoxError>> + Send + Sync;
 
 impl Signer {
-    pub(super) async fn sign(&self, mut request: Outgoing) -> Result<Outgoing, BoxError> {
+    pub(super) async fn sign(&self, mut request: Attempt) -> Result<Attempt, BoxError> {
         match self {
             Self::Sync(hook) => hook(&mut request).map(|()| request),
             Self::Async(hook) => hook(request).await,

@@ -26,15 +26,15 @@ pub enum State {
 }
 
 /// A host's counters since it was created, and its present load.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// The state when this was taken.
     pub state: State,
     /// Requests that are waiting: for room, a turn, the budget or a retry.
-    pub queued: u64,
+    pub queued_requests: usize,
     /// Attempts that are under way.
-    pub in_flight: u64,
+    pub in_flight: usize,
     /// Requests that were not refused. Each is queued, in flight, succeeded or failed.
     pub submitted: u64,
     /// Requests that were refused at admission.
@@ -81,8 +81,12 @@ pub enum Event {
     AttemptFailed(FailedAttempt),
     /// A hook or the actor panicked. The host restarts, unless [`State::Stopped`] follows.
     Panicked(Panic),
-    /// This subscriber fell too far behind, and this many of the oldest events were dropped.
-    Dropped(u64),
+    /// This subscriber fell too far behind, and the oldest events were dropped.
+    #[non_exhaustive]
+    Dropped {
+        /// How many.
+        count: u64,
+    },
 }
 
 impl actix::Message for Event {
@@ -91,7 +95,7 @@ impl actix::Message for Event {
 
 impl delivery::Item for Event {
     fn missed(count: u64) -> Option<Self> {
-        Some(Self::Dropped(count))
+        Some(Self::Dropped { count })
     }
 }
 

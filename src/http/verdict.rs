@@ -24,8 +24,8 @@ pub enum Verdict {
     /// Pause in the same way, and `Fail`.
     Pause(Duration),
     /// Try again with new credentials: an OAuth2 token is refreshed, and a signing hook sees
-    /// [`Outgoing::credentials_refused`](super::Outgoing::credentials_refused).
-    Reauthenticate,
+    /// [`Attempt::must_renew`](super::Attempt::must_renew).
+    Renew,
 }
 
 /// The statuses that end a request with `Ok`.

@@ -195,7 +195,7 @@ impl ManagerActor {
             return Some((name, reply));
         };
         if !shared || listed.kind != kind {
-            let _ = reply.send(Err(CreateError::NameTaken(name)));
+            let _ = reply.send(Err(CreateError::NameTaken { name }));
         } else if let Some(handle) = &listed.handle {
             let _ = reply.send(Ok(handle.clone()));
         } else if let Some(ward) = self.children.get_mut(&listed.id) {

@@ -30,7 +30,14 @@ impl Manager {
 
 /// [`Manager::connection`] as a message.
 #[derive(Debug)]
-pub struct CreateConnection(pub Config);
+pub struct CreateConnection(Config);
+
+impl CreateConnection {
+    /// Asks for a connection with this config.
+    pub fn new(config: Config) -> Self {
+        Self(config)
+    }
+}
 
 impl Message for CreateConnection {
     type Result = Result<Connection, CreateError>;
@@ -47,7 +54,14 @@ impl Handler<CreateConnection> for ManagerActor {
 
 /// [`Manager::find_connection`] as a message.
 #[derive(Debug)]
-pub struct FindConnection(pub String);
+pub struct FindConnection(String);
+
+impl FindConnection {
+    /// Asks for the connection called `name`.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self(name.into())
+    }
+}
 
 impl Message for FindConnection {
     type Result = Option<Connection>;

@@ -1,6 +1,6 @@
 //! Why a child could not be created.
 
-use crate::{ConfigError, Gone};
+use crate::ConfigError;
 
 /// A manager did not create a child.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -10,15 +10,13 @@ pub enum CreateError {
     #[error(transparent)]
     Config(#[from] ConfigError),
     /// Another child has this name: find that one, remove it, or choose another name.
-    #[error("a child named `{0}` already exists")]
-    NameTaken(String),
+    #[error("a child named `{name}` already exists")]
+    #[non_exhaustive]
+    NameTaken {
+        /// The name.
+        name: String,
+    },
     /// The manager has shut down, or is doing so.
     #[error("the manager is shutting down")]
     ShuttingDown,
-}
-
-impl From<Gone> for CreateError {
-    fn from(_: Gone) -> Self {
-        Self::ShuttingDown
-    }
 }

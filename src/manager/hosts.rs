@@ -8,8 +8,8 @@ use super::{Builder, CreateError, Manager, ManagerActor};
 use crate::{
     ConfigError, ConfigErrorKind,
     http::{
-        Config, Error, ErrorKind, Gate, Host, HostActor, Method, Request, RequestId, Response,
-        ServerEvents, Streaming, Submit,
+        Config, Error, ErrorKind, Gate, Host, HostActor, Method, Refusal, Request, RequestId,
+        Response, ServerEvents, Streaming, Submit,
     },
     net::{Address, Schemes},
 };
@@ -94,9 +94,9 @@ impl Request<Manager> {
         self.route().await?.stream().await
     }
 
-    /// See [`Host::events`].
-    pub async fn events(self) -> Result<ServerEvents, Error> {
-        self.route().await?.events().await
+    /// See [`Host::server_events`].
+    pub async fn server_events(self) -> Result<ServerEvents, Error> {
+        self.route().await?.server_events().await
     }
 
     async fn route(self) -> Result<Request<Host>, Error> {
@@ -107,10 +107,16 @@ impl Request<Manager> {
 }
 
 impl Builder {
-    /// The most unfinished HTTP requests over all hosts, and the most bytes in them. The default
-    /// is 65,536 and 256 MiB. Each host has a [limit of its own](Config::queue_limit) too.
-    pub fn request_limit(mut self, requests: usize, bytes: usize) -> Self {
-        self.hosts.limit = (requests, bytes);
+    /// The most unfinished HTTP requests over all hosts, 65,536 by default. Each host has a
+    /// [limit of its own](Config::max_queued_requests) too.
+    pub fn max_queued_requests(mut self, count: usize) -> Self {
+        self.hosts.limit.0 = count;
+        self
+    }
+
+    /// The most bytes in unfinished HTTP requests over all hosts, 256 MiB by default.
+    pub fn max_queued_request_bytes(mut self, bytes: usize) -> Self {
+        self.hosts.limit.1 = bytes;
         self
     }
 
@@ -127,7 +133,14 @@ impl Builder {
 
 /// [`Manager::host`] as a message.
 #[derive(Debug)]
-pub struct CreateHost(pub Config);
+pub struct CreateHost(Config);
+
+impl CreateHost {
+    /// Asks for a host with this config.
+    pub fn new(config: Config) -> Self {
+        Self(config)
+    }
+}
 
 impl Message for CreateHost {
     type Result = Result<Host, CreateError>;
@@ -144,7 +157,14 @@ impl Handler<CreateHost> for ManagerActor {
 
 /// [`Manager::find_host`] as a message.
 #[derive(Debug)]
-pub struct FindHost(pub String);
+pub struct FindHost(String);
+
+impl FindHost {
+    /// Asks for the host called `name`.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self(name.into())
+    }
+}
 
 impl Message for FindHost {
     type Result = Option<Host>;
@@ -161,13 +181,13 @@ impl Handler<FindHost> for ManagerActor {
 /// [`Manager::request`] as a message: the request's path is a full URL. Those that arrive while
 /// their host is being created may change places.
 impl Handler<Submit> for ManagerActor {
-    type Result = ResponseFuture<Option<RequestId>>;
+    type Result = ResponseFuture<Result<RequestId, Refusal>>;
 
     fn handle(&mut self, mut submit: Submit, ctx: &mut Context<Self>) -> Self::Result {
         let manager = self.manager(ctx);
         Box::pin(async move {
             let host = manager.host_for(submit.path()).await;
-            let host = host.map_err(|error| submit.fail(error)).ok()?;
+            let host = host.map_err(|error| submit.fail(error))?;
             submit.run(&host)
         })
     }
@@ -189,7 +209,8 @@ pub(super) struct Pool {
 
 impl Settings {
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
-        ConfigError::nonzero("request_limit", self.limit.0.min(self.limit.1))
+        ConfigError::nonzero("max_queued_requests", self.limit.0)?;
+        ConfigError::nonzero("max_queued_request_bytes", self.limit.1)
     }
 
     pub(super) fn build(self) -> Pool {

@@ -25,7 +25,14 @@ impl Handler<List> for ManagerActor {
 
 /// [`Manager::subscribe`](super::Manager::subscribe) as a message.
 #[derive(Debug)]
-pub struct Subscribe(pub Recipient<Report>);
+pub struct Subscribe(Recipient<Report>);
+
+impl Subscribe {
+    /// Subscribes `recipient`.
+    pub fn new(recipient: Recipient<Report>) -> Self {
+        Self(recipient)
+    }
+}
 
 impl Message for Subscribe {
     type Result = Subscription;

@@ -95,7 +95,7 @@ impl Sample {
             ("tether_ws_duplicates_total", stats.duplicates),
         ]);
         sample.gauge("tether_ws_up", &[], stats.state == ws::State::Working);
-        sample.gauge("tether_ws_paused", &[], stats.paused);
+        sample.gauge("tether_ws_stalled", &[], stats.stalled);
         sample.gauge(
             "tether_ws_queued_messages",
             &[],
@@ -131,7 +131,11 @@ impl Sample {
             ("tether_http_received_bytes_total", stats.bytes_received),
         ]);
         sample.gauge("tether_http_up", &[], stats.state == http::State::Ready);
-        sample.gauge("tether_http_queued", &[], stats.queued as f64);
+        sample.gauge(
+            "tether_http_queued_requests",
+            &[],
+            stats.queued_requests as f64,
+        );
         sample.gauge("tether_http_in_flight", &[], stats.in_flight as f64);
         sample.budget("send", &status.budget);
         sample

@@ -96,8 +96,8 @@ impl Notice {
                     Stopped::ShutDown => ("shut_down", None),
                     Stopped::Fatal(error) => ("fatal", Some(Failure::of(error))),
                     Stopped::Exhausted(error) => ("exhausted", Some(Failure::of(error))),
-                    Stopped::Crashed(panic) => {
-                        let error = ws::Error::new(ErrorKind::Panic, panic.clone());
+                    Stopped::Panicked(panic) => {
+                        let error = ws::Error::new(ErrorKind::Panicked, panic.clone());
                         ("fatal", Some(Failure::of(&error)))
                     }
                 };
@@ -238,7 +238,7 @@ const ERRORS: [(&str, ErrorKind); 27] = [
     ("timeout.greeting", ErrorKind::TimedOut(Stage::Greeting)),
     ("timeout.login", ErrorKind::TimedOut(Stage::Login)),
     ("timeout.join", ErrorKind::TimedOut(Stage::Join)),
-    ("io", ErrorKind::Io),
+    ("transport", ErrorKind::Transport),
     ("dead", ErrorKind::Dead),
     ("stale", ErrorKind::Stale),
     (
@@ -269,8 +269,8 @@ const ERRORS: [(&str, ErrorKind); 27] = [
     ("closed", ErrorKind::Closed),
     ("login_refused", ErrorKind::LoginRefused),
     ("hook", ErrorKind::Hook),
-    ("budget", ErrorKind::Budget),
-    ("panic", ErrorKind::Panic),
+    ("cost", ErrorKind::Cost),
+    ("panicked", ErrorKind::Panicked),
 ];
 
 fn name_of<T: PartialEq>(table: &[(&str, T)], value: T) -> String {

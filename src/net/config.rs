@@ -98,7 +98,7 @@ impl Config {
     ///
     /// The default of 30 s is below the idle limits of common NAT gateways and load balancers.
     #[must_use]
-    pub fn keepalive(self, idle: impl Into<Option<Duration>>) -> Self {
+    pub fn tcp_keepalive(self, idle: impl Into<Option<Duration>>) -> Self {
         self.with(|settings| settings.tcp.keepalive = idle.into())
     }
 

@@ -70,7 +70,7 @@ impl Default for Options {
 impl Options {
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
         if let Some(idle) = self.keepalive {
-            ConfigError::nonzero("keepalive", idle)?;
+            ConfigError::nonzero("tcp_keepalive", idle)?;
         }
         let (kind, advice) = match &self.interface {
             Some(_) if !CAN_BIND_INTERFACE => (

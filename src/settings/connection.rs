@@ -38,7 +38,8 @@ pub(super) fn connection(name: &str, field: &Field<'_>, shared: &Shared) -> Resu
             Field::flag => [deflate],
             Field::duration => [healthy_after, open_timeout, close_timeout, overlap],
             Field::duration => [ping_after, dead_after, stale_after, rotate_after],
-            Field::number => [max_reconnects, close_code, max_queued_messages, max_pending_calls],
+            |field| field.unless_never(Field::number::<u32>) => [max_reconnects],
+            Field::number => [close_code, max_queued_messages, max_pending_calls],
             Field::size => [max_message_size, max_queued_bytes],
         );
         Ok(config)

@@ -1,7 +1,7 @@
 //! An HTTP host's settings.
 
 use super::{
-    budget::{backoff, positive},
+    budget::backoff,
     field::{Field, Result},
     plan::Shared,
     table::{Table, setters},
@@ -29,23 +29,20 @@ pub(super) fn host(name: &str, field: &Field<'_>, shared: &Shared) -> Result<Con
             statuses => [accept],
             |field| field.unless_never(Field::number::<u32>) => [trip_after],
             Field::flag => [serial, decompress, referer, http2],
-            Field::number => [max_in_flight, retries, max_redirects, keep_warm],
+            Field::number => [max_in_flight, max_retries, max_queued_requests, max_redirects, keep_warm],
             Field::duration => [connect_timeout, attempt_timeout, timeout, idle_timeout],
-            Field::duration => [default_pause, max_pause, cool_down, keep_alive],
-            Field::size => [max_body],
+            Field::duration => [default_pause, max_pause, cool_down, pool_idle_timeout],
+            Field::size => [max_body_size, max_queued_bytes],
         );
         #[cfg(feature = "cookies")]
         {
-            config = it.switch(config, "cookie_jar", |it| it.cookies(Default::default()))?;
+            config = it.switch(config, "cookie_jar", |it| it.cookie_jar(Default::default()))?;
         }
         config = it.switch(
             config,
             "danger_redirect_to_http",
             Config::danger_redirect_to_http,
         )?;
-        config = it.set(config, "queue_limit", queue_limit, |it, (n, bytes)| {
-            it.queue_limit(n, bytes)
-        })?;
         if let Some(ping) = it.take("http2_ping") {
             let (interval, timeout) =
                 ping.table(|it| Ok((it.require("interval")?, it.require("timeout")?)))?;
@@ -54,13 +51,6 @@ pub(super) fn host(name: &str, field: &Field<'_>, shared: &Shared) -> Result<Con
         budgeted(config, it, shared)
     })?;
     field.blame_key(config.validate()).map(|()| config)
-}
-
-pub(super) fn queue_limit(field: &Field<'_>) -> Result<(usize, usize)> {
-    field.table(|it| {
-        let requests = positive(&it.require("requests")?, Field::number)?;
-        Ok((requests, positive(&it.require("bytes")?, Field::size)?))
-    })
 }
 
 /// The budget, and the response headers that correct its limits.

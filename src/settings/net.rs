@@ -27,7 +27,7 @@ pub(super) fn net(field: &Field<'_>) -> Result<Config> {
             tls => [tls],
             Field::address => [local_address],
             Field::text => [interface],
-            |field| field.unless_never(Field::duration) => [keepalive],
+            |field| field.unless_never(Field::duration) => [tcp_keepalive],
         );
         for (host, field) in it.entries("resolve")? {
             let addresses: Result<Vec<_>> = field.list()?.iter().map(Field::address).collect();

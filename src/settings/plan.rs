@@ -4,10 +4,11 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::{
     Settings,
+    budget::positive,
     budget::{backoff, budget},
     connection::connection,
     field::{Field, Result},
-    host::{host, queue_limit},
+    host::host,
     net::net,
     table::{Table, setters},
 };
@@ -93,8 +94,11 @@ impl Plan {
     pub fn builder(&self) -> Builder {
         let (it, net) = (&self.manager, self.shared.default_net.clone());
         let mut builder = Manager::builder().restart(it.restart).threads(it.threads);
-        if let Some((requests, bytes)) = it.request_limit {
-            builder = builder.request_limit(requests, bytes);
+        if let Some(count) = it.max_queued_requests {
+            builder = builder.max_queued_requests(count);
+        }
+        if let Some(bytes) = it.max_queued_request_bytes {
+            builder = builder.max_queued_request_bytes(bytes);
         }
         #[cfg(feature = "metrics")]
         if let Some(period) = it.metrics_period {
@@ -204,7 +208,8 @@ impl Shared {
 struct ManagerSettings {
     restart: RestartPolicy,
     threads: usize,
-    request_limit: Option<(usize, usize)>,
+    max_queued_requests: Option<usize>,
+    max_queued_request_bytes: Option<usize>,
     #[cfg(feature = "metrics")]
     metrics_period: Option<Duration>,
 }
@@ -214,7 +219,10 @@ impl ManagerSettings {
         Ok(Self {
             restart: table.get("restart", restart)?.unwrap_or_default(),
             threads: table.get("threads", Field::number)?.unwrap_or_default(),
-            request_limit: table.get("request_limit", queue_limit)?,
+            max_queued_requests: table
+                .get("max_queued_requests", |it| positive(it, Field::number))?,
+            max_queued_request_bytes: table
+                .get("max_queued_request_bytes", |it| positive(it, Field::size))?,
             #[cfg(feature = "metrics")]
             metrics_period: table.get("publish_metrics_every", Field::duration)?,
         })

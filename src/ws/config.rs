@@ -116,9 +116,16 @@ impl Config {
         Ok(self.with(|it| it.urls.push(url)))
     }
 
-    /// Adds a header to the upgrade request. Those of the WebSocket handshake are refused.
-    pub fn header(self, name: &str, value: &str) -> Result<Self, ConfigError> {
-        let (name, value) = upgrade_header(name, value)?;
+    /// Sets a header of the upgrade request, in place of any of that name. Those of the WebSocket
+    /// handshake are refused.
+    pub fn header(self, name: &str, value: impl AsRef<str>) -> Result<Self, ConfigError> {
+        let (name, value) = upgrade_header(name, value.as_ref())?;
+        Ok(self.with(|it| _ = it.headers.insert(name, value)))
+    }
+
+    /// Like [`header`](Self::header), but keeps the earlier values of that name.
+    pub fn append_header(self, name: &str, value: impl AsRef<str>) -> Result<Self, ConfigError> {
+        let (name, value) = upgrade_header(name, value.as_ref())?;
         Ok(self.with(|it| _ = it.headers.append(name, value)))
     }
 
@@ -215,9 +222,9 @@ impl Config {
     }
 
     /// Gives up after this many reconnects in a row with no healthy socket. Zero never reconnects.
-    /// By default there is no cap.
-    pub fn max_reconnects(self, count: u32) -> Self {
-        self.with(|it| it.max_reconnects = Some(count))
+    /// `None`, the default, sets no cap.
+    pub fn max_reconnects(self, count: impl Into<Option<u32>>) -> Self {
+        self.with(|it| it.max_reconnects = count.into())
     }
 
     /// The time from DNS to an accepted login, 10 s by default. Waits for a budget do not count.
@@ -231,15 +238,15 @@ impl Config {
     }
 
     /// Reconnects after this long with no byte received: by default 10 s more than `ping_after`,
-    /// 25 s. `Duration::MAX` turns the check off.
-    pub fn dead_after(self, time: Duration) -> Self {
-        self.with(|it| it.dead_after = Some(time))
+    /// 25 s. `None` turns the check off.
+    pub fn dead_after(self, time: impl Into<Option<Duration>>) -> Self {
+        self.with(|it| it.dead_after = time.into().or(Some(Duration::MAX)))
     }
 
     /// Reconnects after this long with no data. Pongs are not data, nor is what a protocol calls
-    /// anything but [`Meaning::Data`](super::Meaning::Data). Off by default: quiet can be normal.
-    pub fn stale_after(self, time: Duration) -> Self {
-        self.with(|it| it.stale_after = Some(time))
+    /// anything but [`Meaning::Data`](super::Meaning::Data). `None` by default: quiet can be normal.
+    pub fn stale_after(self, time: impl Into<Option<Duration>>) -> Self {
+        self.with(|it| it.stale_after = time.into())
     }
 
     /// The time that closing gives to queued messages and pending calls, and then again to the
@@ -254,9 +261,9 @@ impl Config {
         self.with(|it| it.close_code = code)
     }
 
-    /// Replaces each socket with a new one at this age, ahead of a venue's own cut.
-    pub fn rotate_after(self, age: Duration) -> Self {
-        self.with(|it| it.rotate_after = Some(age))
+    /// Replaces each socket with a new one at this age, ahead of a venue's own cut. `None` by default.
+    pub fn rotate_after(self, age: impl Into<Option<Duration>>) -> Self {
+        self.with(|it| it.rotate_after = age.into())
     }
 
     /// How long a rotation waits for both sockets to meet on every topic, 5 s by default.

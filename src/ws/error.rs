@@ -40,7 +40,7 @@ impl Error {
             ErrorKind::Dial => self.cause().is_some_and(DialError::is_permanent),
             ErrorKind::Handshake => self.cause().is_none_or(ExchangeError::is_permanent),
             ErrorKind::Rejected => self.rejection().is_some_and(Rejection::is_permanent),
-            ErrorKind::LoginRefused | ErrorKind::Budget => true,
+            ErrorKind::LoginRefused | ErrorKind::Cost => true,
             _ => false,
         }
     }
@@ -95,7 +95,7 @@ pub enum ErrorKind {
     TimedOut(Stage),
     /// The socket failed, or ended with no closing handshake.
     #[error("the link broke")]
-    Io,
+    Transport,
     /// Nothing arrived for `dead_after`, not even a pong.
     #[error("the link is dead: not even pings are answered")]
     Dead,
@@ -119,10 +119,10 @@ pub enum ErrorKind {
     Hook,
     /// A cost can never fit its budget.
     #[error("the budget can never allow this")]
-    Budget,
+    Cost,
     /// The actor panicked. The source is a [`Panic`](crate::Panic).
     #[error("the connection actor failed")]
-    Panic,
+    Panicked,
     /// The broker of a relayed feed is away, or a relay has gone or cannot be understood.
     #[error("the relayed feed failed")]
     Relay,

@@ -159,7 +159,7 @@ pub enum Initiator {
 }
 
 /// A wait before the next attempt.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Reconnecting {
     pub(crate) attempt: u32,
     pub(crate) delay: Duration,
@@ -192,7 +192,7 @@ pub enum Stopped {
     Exhausted(#[source] Error),
     /// The actor panicked too often, and is gone.
     #[error("stopped for good: {0}")]
-    Crashed(#[source] Panic),
+    Panicked(#[source] Panic),
     /// The connection was removed or its manager shut down, and it is gone.
     #[error("the connection has shut down")]
     ShutDown,
@@ -234,5 +234,5 @@ pub enum Evicted {
     /// Its queue was full, under [`Overflow::evict`](super::Overflow::evict).
     Overflow,
     /// Its filter or key function panicked.
-    Panic(Panic),
+    Panicked(Panic),
 }

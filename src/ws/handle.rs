@@ -14,12 +14,12 @@ use tokio::sync::oneshot;
 
 use super::{
     Batches, Call, Config, ConnectionActor, Disconnect, Event, Events, Join, JoinError, Outgoing,
-    PendingCall, Receipt, Reconfigure, Refusal, Refused, RotateError, SendError, State, Stats,
-    Stopped, Subscriber, Subscription, TopicState,
+    PendingCall, Receipt, Refusal, Refused, RotateError, SendError, State, Stats, Stopped,
+    Subscriber, Subscription, TopicState,
     actor::{Command, Shared},
 };
 use crate::{
-    ConfigError, Gone,
+    ConfigError, ReconfigureError,
     limit::Budget,
     supervise::{Handle, Lifeline},
 };
@@ -76,11 +76,16 @@ impl Connection {
         Ok(self.ask(|waiter| Command::Close(frame, waiter), ()))
     }
 
-    /// Replaces the config. A running connection closes its socket and opens a new one at once;
-    /// `connect` awaits that. A bad config is refused here, and changes nothing.
-    pub fn reconfigure(&self, config: Config) -> Result<Completion<Result<(), Gone>>, ConfigError> {
-        let Reconfigure(config) = Reconfigure::new(config)?;
-        Ok(self.ask(|waiter| Command::Reconfigure(config, waiter), Err(Gone)))
+    /// Replaces the config, at this call. A running connection closes its socket and opens a new
+    /// one at once; `connect` awaits that. A bad config changes nothing.
+    pub fn reconfigure(
+        &self,
+        config: Config,
+    ) -> impl Future<Output = Result<(), ReconfigureError>> + Send + use<> {
+        let gone = Err(ReconfigureError::ShuttingDown);
+        let asked = (config.validated())
+            .map(|config| self.ask(|waiter| Command::Reconfigure(config, waiter), gone));
+        async { asked?.await }
     }
 
     /// Sends every event to an actor, with the default options.

@@ -8,6 +8,7 @@ use serde::Deserialize;
 use tokio::time::Instant;
 
 use super::Payload;
+use crate::JsonError;
 
 /// What a queue charges per message on top of its bytes, so that empty ones are bounded too.
 const MESSAGE_WEIGHT: usize = 64;
@@ -36,11 +37,12 @@ impl Message {
     }
 
     /// Parses the message as JSON. `T` may borrow from it.
-    pub fn json<'a, T: Deserialize<'a>>(&'a self) -> serde_json::Result<T> {
-        match self.text() {
+    pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, JsonError> {
+        let parsed = match self.text() {
             Some(text) => serde_json::from_str(text),
             None => serde_json::from_slice(self.bytes()),
-        }
+        };
+        parsed.map_err(JsonError::new)
     }
 
     /// The contents as an owned value, without copying them.

@@ -20,7 +20,7 @@ pub enum Payload {
 
 impl Payload {
     /// `value` as JSON text.
-    pub fn json(value: &impl Serialize) -> serde_json::Result<Self> {
+    pub fn json(value: &(impl Serialize + ?Sized)) -> serde_json::Result<Self> {
         serde_json::to_string(value).map(Self::from)
     }
 

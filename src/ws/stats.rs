@@ -23,7 +23,7 @@ pub enum State {
 }
 
 /// A snapshot of one connection. The counters run for its whole life, through restarts.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// The present state.
@@ -57,7 +57,7 @@ pub struct Stats {
     /// Calls that are queued or await their reply.
     pub pending_calls: usize,
     /// Whether reading has stopped because a subscriber's queue is full.
-    pub paused: bool,
+    pub stalled: bool,
     /// How long the latest answered ping took.
     #[serde(with = "humantime_serde")]
     pub round_trip: Option<Duration>,

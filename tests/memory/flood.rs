@@ -63,7 +63,7 @@ impl Flood {
 
     pub(crate) fn http(&self) -> http::Config {
         let config = http::Config::new("http://flood.test").unwrap();
-        config.net(self.net()).retries(0)
+        config.net(self.net()).max_retries(0)
     }
 
     pub(crate) fn net(&self) -> net::Config {

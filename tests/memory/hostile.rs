@@ -30,7 +30,9 @@ async fn first_error(config: ws::Config) -> (ws::ErrorKind, usize) {
 }
 
 async fn failed_get(flood: &Flood) -> http::ErrorKind {
-    let host = Manager::start().host(flood.http().max_body(LIMIT)).await;
+    let host = Manager::start()
+        .host(flood.http().max_body_size(LIMIT))
+        .await;
     host.unwrap().get("/").send().await.unwrap_err().kind()
 }
 

@@ -49,7 +49,10 @@ fn flood_stalled_subscribers(traffic: &str, unit: &[u8], total: usize) {
             let name = format!("stalled {form}, {policy}, {traffic}");
             capped(&name, CAP, async {
                 let feed = Manager::start().connection(flood.ws()).await.unwrap();
-                let subscriber = feed.subscriber().capacity(CAPACITY).overflow(overflow);
+                let subscriber = feed
+                    .subscriber()
+                    .max_queued_bytes(CAPACITY)
+                    .overflow(overflow);
                 let _kept: Box<dyn Any> = match form {
                     "recipient" => Box::new(subscriber.recipient(Stuck.start().recipient())),
                     "events" => Box::new(subscriber.events()),
@@ -57,7 +60,7 @@ fn flood_stalled_subscribers(traffic: &str, unit: &[u8], total: usize) {
                 };
                 feed.connect().await.unwrap();
                 sleep(SETTLED).await;
-                assert_eq!(feed.stats().paused, policy == "wait", "{name}");
+                assert_eq!(feed.stats().stalled, policy == "wait", "{name}");
                 assert!(policy == "wait" || flood.written() >= total, "{name}");
             });
         }
@@ -105,7 +108,11 @@ fn a_host_that_stops_reading_holds_no_more_than_its_queue() {
     let _turn = TURN.lock();
     let flood = Flood::raw(b"", b"x", 0);
     let refused = capped("host stops reading", CAP, async {
-        let config = flood.http().max_in_flight(1).queue_limit(1_000, CAPACITY);
+        let config = flood
+            .http()
+            .max_in_flight(1)
+            .max_queued_requests(1_000)
+            .max_queued_bytes(CAPACITY);
         let host = Manager::start().host(config).await.unwrap();
         let mut receipts = Vec::new();
         for _ in 0..200 {

@@ -30,14 +30,22 @@ pub enum Error {
     #[error("the callback has no code")]
     NoCode,
     /// The server refused, with this error code, such as `access_denied` or `invalid_grant`.
-    #[error("the server refused: {0:?}")]
-    Refused(String),
+    #[error("the server refused: {code:?}")]
+    #[non_exhaustive]
+    Refused {
+        /// The `error` of its answer.
+        code: String,
+    },
     /// The request to the token endpoint failed.
     #[error("the token request failed")]
     Request(#[source] http::Error),
     /// The token endpoint's reply holds no usable token. The source is a custom parser's error.
     #[error("the token endpoint's reply is not a token")]
-    Malformed(#[source] Option<Arc<dyn std::error::Error + Send + Sync>>),
+    #[non_exhaustive]
+    Malformed {
+        /// What is wrong with it, where that can be said without quoting it.
+        source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+    },
     /// A custom parser panicked.
     #[error(transparent)]
     Panicked(Panic),
@@ -115,12 +123,18 @@ impl Call<'_> {
         let success = self.1.get().filter(|reply| reply.status().is_success());
         if let Some((parser, reply)) = self.0.config.parser.as_ref().zip(success) {
             let token = guarded(|| parser(reply)).map_err(Error::Panicked)?;
-            return token.map_err(|error| Error::Malformed(Some(error.into())));
+            return token.map_err(|error| Error::Malformed {
+                source: Some(error.into()),
+            });
         }
         let reply = parsed.map_err(|error| match error {
-            RequestTokenError::ServerResponse(reply) => Error::Refused(reply.error().to_string()),
+            RequestTokenError::ServerResponse(reply) => Error::Refused {
+                code: reply.error().to_string(),
+            },
             RequestTokenError::Request(error) => Error::Request(error),
-            RequestTokenError::Parse(..) | RequestTokenError::Other(_) => Error::Malformed(None),
+            RequestTokenError::Parse(..) | RequestTokenError::Other(_) => {
+                Error::Malformed { source: None }
+            }
         })?;
         let mut token = Token::new(reply.access_token().secret());
         token.refresh_token = reply.refresh_token().map(|token| token.secret().clone());

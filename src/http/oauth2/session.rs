@@ -89,7 +89,7 @@ impl Session {
             return Err(Error::StateMismatch);
         }
         if let Some(code) = field("error") {
-            return Err(Error::Refused(code));
+            return Err(Error::Refused { code });
         }
         let code = field("code").ok_or(Error::NoCode)?;
         let token = self
@@ -119,7 +119,10 @@ impl Session {
     pub(in crate::http) async fn bearer(&self) -> Result<(u64, HeaderValue), Error> {
         let (number, token) = self.current().await?;
         let header = net::header("authorization", &format!("Bearer {}", token.access_token()));
-        Ok((number, header.map_err(|_| Error::Malformed(None))?.1))
+        Ok((
+            number,
+            header.map_err(|_| Error::Malformed { source: None })?.1,
+        ))
     }
 
     /// The server has refused this token. Says whether another can be had.
@@ -192,8 +195,8 @@ impl Session {
                 token.refresh_token.get_or_insert(secret);
                 (Some(token), Ok(()))
             }
-            Err(Error::Refused(code)) if code == "invalid_grant" => {
-                (None, Err(Error::Refused(code)))
+            Err(Error::Refused { code }) if code == "invalid_grant" => {
+                (None, Err(Error::Refused { code }))
             }
             Err(error) => {
                 state.refreshing = None;

@@ -20,7 +20,7 @@ use tokio::sync::{Notify, oneshot};
 use self::{actor::RelayActor, publisher::Publisher};
 use super::{Error, ErrorKind, Feed};
 use crate::{
-    Gone, Manager,
+    Manager,
     supervise::{Handle, Lifeline},
     ws::Subscriber,
 };
@@ -138,7 +138,7 @@ impl Manager {
                 };
                 (RelayActor::new(publisher, shared, seat), relay)
             });
-            let gone = || Error::new(ErrorKind::ShuttingDown, Gone);
+            let gone = || Error::new(ErrorKind::ShuttingDown, "no relay was started");
             let relay = relay.await.map_err(|_| gone())?;
             if let Err(error) = linked.await.unwrap_or_else(|_| Err(gone())) {
                 manager.remove(relay.name(), Duration::ZERO).await;

@@ -189,6 +189,6 @@ impl Publisher {
 fn cause(why: Evicted) -> BoxError {
     match why {
         Evicted::Overflow => "its queue was full".into(),
-        Evicted::Panic(panic) => panic.into(),
+        Evicted::Panicked(panic) => panic.into(),
     }
 }

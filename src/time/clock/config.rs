@@ -64,7 +64,7 @@ impl ClockConfig {
         Self::new(vec![Source::Venue {
             host: host.detached(),
             // The timings that we subtract describe only one exchange.
-            request: request.retries(0).max_redirects(0),
+            request: request.max_retries(0).max_redirects(0),
             read: Arc::new(read),
         }])
     }

@@ -30,7 +30,7 @@ pub enum SyncError {
 pub enum SourceError {
     /// It did not answer in time.
     #[error("no answer in time")]
-    Timeout,
+    TimedOut,
     /// Its name was not found, or the network refused the question.
     #[error("unreachable")]
     Io(#[source] Arc<io::Error>),

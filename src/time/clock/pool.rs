@@ -118,7 +118,7 @@ impl Pool {
         }
         let silent = strays
             .iter()
-            .map(|stray| Err(stray.take().unwrap_or(SourceError::Timeout)));
+            .map(|stray| Err(stray.take().unwrap_or(SourceError::TimedOut)));
         outcomes
             .into_iter()
             .zip(silent)

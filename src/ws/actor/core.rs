@@ -127,7 +127,7 @@ impl Core {
         let paused = room.is_pending();
         if self.clock.set_paused(paused) {
             self.machine.handle_paused(paused, Instant::now());
-            self.count(|stats| stats.paused = paused);
+            self.count(|stats| stats.stalled = paused);
             if !mem::replace(&mut self.warned_of_stall, true) {
                 tracing::warn!(parent: &self.span, "a subscriber's queue is full: reading waits");
             }
@@ -165,7 +165,7 @@ impl Core {
                 tracing::warn!(parent: span, %error, "error");
                 self.count(|stats| stats.errors += 1);
                 // The manager has reported the panic itself.
-                if error.kind() != ErrorKind::Panic {
+                if error.kind() != ErrorKind::Panicked {
                     self.seat.report(error.clone());
                 }
             }
@@ -223,7 +223,7 @@ impl Core {
 
     pub(crate) fn set_topic_state(&mut self, topic: Arc<str>, state: TopicState) {
         if self.shared.topics.set_state(&topic, state.clone())
-            && let TopicState::Refused(reason) = state
+            && let TopicState::Refused { reason } = state
         {
             let refused = TopicEventKind::Refused { reason };
             self.outlet.event(TopicEvent::new(Some(topic), refused));
@@ -238,7 +238,9 @@ impl Core {
     }
 
     pub(super) fn refuse_topic(&mut self, topic: Arc<str>) {
-        let refused = TopicState::Refused("the connection has no protocol".to_owned());
+        let refused = TopicState::Refused {
+            reason: "the connection has no protocol".to_owned(),
+        };
         self.set_topic_state(topic, refused);
     }
 

@@ -9,11 +9,11 @@ use tokio::sync::oneshot;
 
 use super::{Command, ConnectionActor};
 use crate::{
-    ConfigError, Gone,
+    ConfigError, ReconfigureError,
     ws::{
-        self, Call, Completion, Config, Event, Join, JoinError, Outgoing, RotateError, SendError,
-        SendErrorKind, Stats, Stopped, Submitted, Subscriber, Subscription, payload::CloseFrame,
-        send::Reply,
+        self, Call, Completion, Config, Event, Join, JoinError, Outgoing, Refusal, RotateError,
+        SendError, SendErrorKind, Stats, Stopped, Submitted, Subscriber, Subscription,
+        payload::CloseFrame, send::Reply,
     },
 };
 
@@ -85,21 +85,28 @@ handle!(Disconnect => async (), |actor, Disconnect(frame)| {
 
 /// [`Connection::reconfigure`](ws::Connection::reconfigure) as a message.
 #[derive(Debug)]
-pub struct Reconfigure(pub(in crate::ws) Config);
+pub struct Reconfigure(Config);
 
 impl Reconfigure {
-    /// Checks the config.
-    pub fn new(config: Config) -> Result<Self, ConfigError> {
-        config.validated().map(Self)
+    /// Asks for `config` in place of the present one.
+    pub fn new(config: Config) -> Self {
+        Self(config)
     }
 }
 
-handle!(Reconfigure => async Result<(), Gone>, |actor, Reconfigure(config)| {
-    actor.ask(|waiter| Command::Reconfigure(config, waiter), Err(Gone))
+handle!(Reconfigure => async Result<(), ReconfigureError>, |actor, Reconfigure(config)| {
+    let gone = Err(ReconfigureError::ShuttingDown);
+    match config.validated() {
+        Ok(config) => actor.ask(|waiter| Command::Reconfigure(config, waiter), gone),
+        Err(error) => Box::pin(async { Err(error.into()) }),
+    }
 });
 
 /// [`Connection::submit`](ws::Connection::submit) as a message. It is admitted when it is handled,
 /// so the bounds start there: an actor that may flood should use a handle instead.
+///
+/// The message's own answer says only whether it was admitted. Its fate goes to
+/// [`reply_to`](Self::reply_to).
 #[derive(Debug)]
 #[must_use]
 pub struct Submit {
@@ -134,10 +141,9 @@ impl Drop for Submit {
     }
 }
 
-handle!(Submit => (), (), |actor, mut submit| {
-    if let Some(message) = submit.message.take() {
-        actor.core.shared.outbox.submit_for(message, mem::take(&mut submit.reply));
-    }
+handle!(Submit => Result<(), Refusal>, Result<(), Refusal>, |actor, mut submit| {
+    let message = submit.message.take().expect("a message is handled once");
+    actor.core.shared.outbox.submit_for(message, mem::take(&mut submit.reply))
 });
 
 handle!(Call => async Result<ws::Message, SendError>, |actor, call| {
@@ -146,7 +152,14 @@ handle!(Call => async Result<ws::Message, SendError>, |actor, call| {
 
 /// [`Connection::subscribe`](ws::Connection::subscribe) as a message.
 #[derive(Debug)]
-pub struct Subscribe(pub Recipient<Event>);
+pub struct Subscribe(Recipient<Event>);
+
+impl Subscribe {
+    /// Subscribes `recipient`.
+    pub fn new(recipient: Recipient<Event>) -> Self {
+        Self(recipient)
+    }
+}
 
 handle!(Subscribe => Subscription, MessageResult<Subscribe>, |actor, Subscribe(recipient)| {
     MessageResult(Subscriber::new(actor.core.shared.door.clone()).recipient(recipient))
@@ -169,7 +182,14 @@ handle!(Join => async Result<(), JoinError>, |actor, join| {
 
 /// [`Connection::leave`](ws::Connection::leave) as a message.
 #[derive(Debug)]
-pub struct Leave(pub String);
+pub struct Leave(String);
+
+impl Leave {
+    /// Undoes one join of `topic`.
+    pub fn new(topic: impl Into<String>) -> Self {
+        Self(topic.into())
+    }
+}
 
 handle!(Leave => bool, bool, |actor, Leave(topic)| {
     let was_joined = actor.core.shared.topics.leave(&topic);

@@ -50,7 +50,7 @@ pub(crate) enum Command {
     Connect(oneshot::Sender<Result<(), Stopped>>),
     Close(Option<CloseFrame>, oneshot::Sender<()>),
     /// The config is validated.
-    Reconfigure(Config, oneshot::Sender<Result<(), crate::Gone>>),
+    Reconfigure(Config, oneshot::Sender<Result<(), crate::ReconfigureError>>),
     Rotate(oneshot::Sender<Result<(), RotateError>>),
     Renew,
     Ping(oneshot::Sender<Option<Duration>>),
@@ -164,7 +164,7 @@ impl ConnectionActor {
         self.drop_sockets();
         self.core.sync();
         self.core
-            .count(|stats| (stats.state, stats.paused) = (State::Stopped, false));
+            .count(|stats| (stats.state, stats.stalled) = (State::Stopped, false));
         self.core.shared.topics.close();
         self.await_ready.answer(&Err(why.clone()));
         self.core.outlet.hub.close(why);
@@ -184,10 +184,10 @@ impl Supervised for ConnectionActor {
         let Some(Crash { panic, verdict }) = self.core.seat.take_crash() else {
             return;
         };
-        let error = Error::new(ErrorKind::Panic, panic.clone());
+        let error = Error::new(ErrorKind::Panicked, panic.clone());
         self.core.announce(Event::Error(error));
         let Verdict::Restart(delay) = verdict else {
-            return self.finish(Stopped::Crashed(panic));
+            return self.finish(Stopped::Panicked(panic));
         };
         self.core.tracker = None;
         self.drop_sockets();

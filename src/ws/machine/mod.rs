@@ -162,7 +162,7 @@ impl Machine {
     /// Every socket was dropped where it stood, by a panic or with the actor.
     pub(super) fn handle_sockets_dropped(&mut self) {
         let ending = Ending::new(
-            ErrorKind::Io.into(),
+            ErrorKind::Transport.into(),
             Initiator::Client,
             CloseFrame::ABNORMAL,
         );

@@ -77,7 +77,7 @@ impl Bench {
     /// Returns the state, then the names of the events and directives.
     fn apply(&mut self, input: Input, socket: SocketId) -> String {
         let (machine, now, frame) = (&mut self.machine, self.now, CloseFrame::bare(1000));
-        let ending = Ending::broken(Error::from(ErrorKind::Io));
+        let ending = Ending::broken(Error::from(ErrorKind::Transport));
         match input {
             Input::Connect => machine.handle_connect(now),
             Input::Disconnect => machine.handle_disconnect(frame, Stopped::Requested),

@@ -319,10 +319,14 @@ impl Dialogue {
         };
         let id = self.session.request_id;
         self.login = Login::Sent { id, deadline };
-        if payload.is_none() {
-            self.session.logged_in();
+        match payload {
+            Ok(Some(payload)) => return Some(payload),
+            Ok(None) => self.session.logged_in(),
+            Err(error) => self
+                .notes
+                .push_back(Note::Fail(Error::new(ErrorKind::Hook, error))),
         }
-        payload
+        None
     }
 
     fn encode_topics(&mut self, now: Now) -> Option<Payload> {

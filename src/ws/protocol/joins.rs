@@ -74,7 +74,7 @@ impl Joins {
             old.watched_at
                 .map(|at| self.watch.remove(&(at, old.wanted.order)));
             self.unsettled -= usize::from(old.state == TopicState::Pending);
-            if old.request.is_some() && !matches!(old.state, TopicState::Refused(_)) {
+            if old.request.is_some() && !matches!(old.state, TopicState::Refused { .. }) {
                 self.to_leave.insert(old.wanted.name.clone());
             }
         }
@@ -160,7 +160,9 @@ impl Joins {
     pub(super) fn answer(&mut self, name: &str, answer: Result<(), &str>, now: Instant) {
         let state = match answer {
             Ok(()) => TopicState::Confirmed,
-            Err(reason) => TopicState::Refused(reason.to_owned()),
+            Err(reason) => TopicState::Refused {
+                reason: reason.to_owned(),
+            },
         };
         if let Some(topic) = self.topics.get_mut(name).filter(|it| it.request.is_some()) {
             topic.heard = Some(now);

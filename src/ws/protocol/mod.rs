@@ -69,13 +69,14 @@ pub trait Protocol: 'static {
     }
 
     /// The login message, or `None` if there is none. Nothing of the user's is sent until a
-    /// [`Meaning::reply`] to it arrives, or [`Session::logged_in`] is called.
-    fn login(&mut self, session: &mut Session) -> Option<Payload> {
-        None
+    /// [`Meaning::reply`] to it arrives, or [`Session::logged_in`] is called. An error, such as
+    /// a missing token, ends the socket.
+    fn login(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
+        Ok(None)
     }
 
     /// The message that renews the credentials of an open socket, answered as a login is.
-    fn renew(&mut self, session: &mut Session) -> Option<Payload> {
+    fn renew(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
         self.login(session)
     }
 

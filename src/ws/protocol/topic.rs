@@ -47,7 +47,11 @@ pub enum TopicState {
     /// The venue has confirmed it.
     Confirmed,
     /// The venue gave this reason not to. It is asked for again on the next socket.
-    Refused(String),
+    #[non_exhaustive]
+    Refused {
+        /// The venue's words, or ours if the request could not be made.
+        reason: String,
+    },
 }
 
 /// A topic was not confirmed.
@@ -55,8 +59,12 @@ pub enum TopicState {
 #[non_exhaustive]
 pub enum JoinError {
     /// The venue refused it. It stays joined until it is left.
-    #[error("the topic was refused: {0}")]
-    Refused(String),
+    #[error("the topic was refused: {reason}")]
+    #[non_exhaustive]
+    Refused {
+        /// The venue's words, or ours if the request could not be made.
+        reason: String,
+    },
     /// Every joiner left, or the connection shut down, before the venue answered.
     #[error("the topic was left before the venue answered")]
     Abandoned,
@@ -232,7 +240,9 @@ impl Intent {
         let answer = match &self.state {
             TopicState::Pending => return,
             TopicState::Confirmed => Ok(()),
-            TopicState::Refused(reason) => Err(JoinError::Refused(reason.clone())),
+            TopicState::Refused { reason } => Err(JoinError::Refused {
+                reason: reason.clone(),
+            }),
         };
         for waiter in mem::take(&mut self.waiters) {
             let _ = waiter.send(answer.clone());

@@ -121,10 +121,13 @@ impl Outbox {
         }
     }
 
-    pub(crate) fn submit_for(&self, message: Outgoing, mut reply: Reply) {
-        if let Err(refused) = self.admit(message, |_| Ok((mem::take(&mut reply), ()))) {
+    pub(crate) fn submit_for(&self, message: Outgoing, mut reply: Reply) -> Result<(), Refusal> {
+        let admitted = self.admit(message, |_| Ok((mem::take(&mut reply), ())));
+        admitted.map_err(|refused| {
+            let reason = refused.reason;
             reply.fail(refused.into());
-        }
+            reason
+        })
     }
 
     pub(crate) fn call(self: &Arc<Self>, Call(message): Call) -> PendingCall {

@@ -68,7 +68,7 @@ pub struct Call(pub(in crate::ws) Outgoing);
 impl Call {
     /// A call of weight 1 with a deadline of 10 s. The protocol gets `request` as JSON at the
     /// moment of sending, and adds the id and any signature.
-    pub fn new(request: &impl Serialize) -> serde_json::Result<Self> {
+    pub fn new(request: &(impl Serialize + ?Sized)) -> serde_json::Result<Self> {
         let message = Outgoing::new(Payload::json(request)?);
         Ok(Self(message.expires_in(Duration::from_secs(10))))
     }

@@ -102,7 +102,7 @@ async fn acquire(budget: &Option<Budget>, cost: Cost) -> Result<Option<Grant>, E
     let grant = budget.acquire(cost, Priority::Normal).await;
     grant
         .map(Some)
-        .map_err(|error| Error::new(ErrorKind::Budget, error))
+        .map_err(|error| Error::new(ErrorKind::Cost, error))
 }
 
 async fn within<T, E: Into<crate::BoxError>>(

@@ -90,7 +90,10 @@ impl Socket {
                 Poll::Pending => return true,
                 Poll::Ready(Ok(count)) => count,
                 Poll::Ready(Err(error)) => {
-                    self.end(Ending::broken(Error::new(ErrorKind::Io, error)), core);
+                    self.end(
+                        Ending::broken(Error::new(ErrorKind::Transport, error)),
+                        core,
+                    );
                     break;
                 }
             };

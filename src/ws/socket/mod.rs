@@ -138,7 +138,10 @@ impl Socket {
         if self.read(core, cx)
             && let Some(error) = self.write_error.take()
         {
-            self.end(Ending::broken(Error::new(ErrorKind::Io, error)), core);
+            self.end(
+                Ending::broken(Error::new(ErrorKind::Transport, error)),
+                core,
+            );
         }
         if timer_fired {
             self.handle_timeout(core);
@@ -255,7 +258,7 @@ impl Socket {
         core.sync();
         let budget = self.config.0.budget.as_ref();
         if let Some(Err(error)) = budget.map(|it| it.check(&dialogue.rules.request_cost)) {
-            self.fail(Error::new(ErrorKind::Budget, error), core);
+            self.fail(Error::new(ErrorKind::Cost, error), core);
         }
     }
 
@@ -278,7 +281,7 @@ impl Socket {
                 Err(kind) => self.fail(kind.into(), core),
             },
             Phase::Closing { deadline, .. } if *deadline <= now.real => {
-                self.end(Ending::broken(ErrorKind::Io.into()), core);
+                self.end(Ending::broken(ErrorKind::Transport.into()), core);
             }
             Phase::Closing { .. } | Phase::Failing { .. } | Phase::Lingering { .. } => {}
         }

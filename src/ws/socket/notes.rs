@@ -149,10 +149,10 @@ impl Socket {
         match (role, state) {
             (Role::Current, state) => core.set_topic_state(topic, state),
             // Cutting over would lose a topic that works.
-            (Role::Standby, TopicState::Refused(reason))
+            (Role::Standby, TopicState::Refused { reason })
                 if core.shared.topics.state(&topic) == Some(TopicState::Confirmed) =>
             {
-                let refusal = crate::ws::JoinError::Refused(reason);
+                let refusal = crate::ws::JoinError::Refused { reason };
                 self.fail(Error::new(ErrorKind::Closed, refusal), core);
             }
             _ => {}

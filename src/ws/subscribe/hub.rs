@@ -276,7 +276,7 @@ impl Slot {
                 self.push(batch, keys.into(), aftermath)
             }
             Err(panic) => {
-                self.tell(Event::Evicted(Evicted::Panic(panic.clone())));
+                self.tell(Event::Evicted(Evicted::Panicked(panic.clone())));
                 aftermath.panics.push(panic);
                 false
             }

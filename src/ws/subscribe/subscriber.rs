@@ -40,7 +40,7 @@ impl Subscriber {
 
     /// The size of the queue in bytes, 8 MiB by default. It is charged for the buffers that its
     /// messages keep alive, plus 64 bytes each. One read always fits an empty queue.
-    pub fn capacity(mut self, bytes: usize) -> Self {
+    pub fn max_queued_bytes(mut self, bytes: usize) -> Self {
         self.capacity = bytes;
         self
     }

@@ -9,12 +9,12 @@ use super::*;
 fn a_full_queue_hands_the_request_back_and_send_waits_for_room() {
     simulate(1, async {
         let venue = venue(by_path);
-        let host = start(config(&venue).queue_limit(1, 1024)).await;
+        let host = start(config(&venue).max_queued_requests(1).max_queued_bytes(1024)).await;
         let first = host.get("/slow").submit().unwrap();
         let refused = host.post("/order").body("buy").submit().unwrap_err();
         assert_eq!(refused.reason(), Refusal::QueueFull);
         let late = host.get("/late").timeout(millis(10)).send().await;
-        assert_eq!(failure(late), (ErrorKind::Timeout, Outcome::NotSent));
+        assert_eq!(failure(late), (ErrorKind::TimedOut, Outcome::NotSent));
         let reply = host.send(refused.into_inner()).await.unwrap();
         assert!(reply.timings().queue() > millis(900) && first.await.is_ok());
         assert_eq!(targets(&venue), ["/slow", "/order"]);
@@ -40,7 +40,12 @@ fn a_full_queue_hands_the_request_back_and_send_waits_for_room() {
 fn bytes_are_bounded_but_one_large_request_fits_an_empty_queue() {
     simulate(1, async {
         let venue = venue(by_path);
-        let host = start(config(&venue).queue_limit(100, 1000)).await;
+        let host = start(
+            config(&venue)
+                .max_queued_requests(100)
+                .max_queued_bytes(1000),
+        )
+        .await;
         let post = |size| host.post("/").body(vec![0; size]).submit();
         let first = post(600).unwrap();
         assert_eq!(post(600).unwrap_err().reason(), Refusal::QueueFull);
@@ -53,13 +58,10 @@ fn bytes_are_bounded_but_one_large_request_fits_an_empty_queue() {
 fn the_manager_bounds_all_its_hosts_together() {
     simulate(1, async {
         let venue = venue(by_path);
-        let manager = Manager::builder()
-            .request_limit(2, 1 << 20)
-            .build()
-            .unwrap();
+        let manager = Manager::builder().max_queued_requests(2).build().unwrap();
         let a = manager.host(config(&venue)).await.unwrap();
         let b = manager
-            .host(config(&venue).queue_limit(1, 1024))
+            .host(config(&venue).max_queued_requests(1).max_queued_bytes(1024))
             .await
             .unwrap();
         let _held = [(); 2].map(|()| a.get("/slow").submit().unwrap());
@@ -78,7 +80,10 @@ fn the_cap_in_flight_holds_and_a_higher_priority_overtakes() {
         let host = start(config(&venue).max_in_flight(2)).await;
         let bulk = [(); 6].map(|()| host.get("/slow").priority(Priority::Low).submit().unwrap());
         received(&venue, 2).await;
-        assert_eq!((host.stats().in_flight, host.stats().queued), (2, 4));
+        assert_eq!(
+            (host.stats().in_flight, host.stats().queued_requests),
+            (2, 4)
+        );
         host.delete("/cancel")
             .priority(Priority::High)
             .send()
@@ -110,12 +115,12 @@ fn serial_mode_keeps_arrival_order_through_retries_and_priorities() {
 fn a_request_that_waits_for_room_survives_a_queue_that_shrinks_below_its_size() {
     simulate(1, async {
         let venue = venue(by_path);
-        let host = start(config(&venue).queue_limit(9, 1000)).await;
+        let host = start(config(&venue).max_queued_requests(9).max_queued_bytes(1000)).await;
         let post = || host.post("/slow").body(vec![0; 900]);
         let _first = post().submit().unwrap();
         let waiting = actix_rt::spawn(post().send());
         received(&venue, 1).await;
-        host.reconfigure(config(&venue).queue_limit(9, 100))
+        host.reconfigure(config(&venue).max_queued_requests(9).max_queued_bytes(100))
             .await
             .unwrap();
         waiting.await.unwrap().unwrap();

@@ -41,14 +41,9 @@ fn each_kind_of_credential_reaches_the_server_unless_the_request_opts_out() {
 fn the_hook_sees_the_bytes_that_are_sent_and_starts_afresh_on_each_attempt() {
     simulate(1, async {
         let venue = venue(|request| Reply::status(if request.number() == 1 { 403 } else { 200 }));
-        let config =
-            config(&venue).classify(|r| (r.status() == 403).then_some(Verdict::Reauthenticate));
+        let config = config(&venue).classify(|r| (r.status() == 403).then_some(Verdict::Renew));
         let host = start(config.sign(|request| {
-            let nonce = format!(
-                "&nonce={}{}",
-                request.attempt(),
-                request.credentials_refused()
-            );
+            let nonce = format!("&nonce={}{}", request.number(), request.must_renew());
             request.set_body([request.body(), nonce.as_bytes()].concat());
             let signed = format!("{} {}", request.method(), request.path_and_query());
             Ok(request.set_header("x-signed", signed)?)
@@ -77,12 +72,16 @@ fn the_hook_sees_the_bytes_that_are_sent_and_starts_afresh_on_each_attempt() {
 fn a_hook_that_fails_or_hangs_sends_nothing() {
     simulate(1, async {
         let venue = venue(by_path);
-        let host = start(config(&venue).retries(0).sign_async(|request| async move {
-            match request.path() {
-                "/hang" => std::future::pending().await,
-                _ => Err("no key".into()),
-            }
-        }))
+        let host = start(
+            config(&venue)
+                .max_retries(0)
+                .sign_async(|request| async move {
+                    match request.path() {
+                        "/hang" => std::future::pending().await,
+                        _ => Err("no key".into()),
+                    }
+                }),
+        )
         .await;
         let error = host.get("/").send().await.unwrap_err();
         assert_eq!(

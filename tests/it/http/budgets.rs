@@ -22,7 +22,7 @@ async fn a_thousand_requests_from_four_threads_and_two_hosts_never_exceed_one_bu
     let manager = Manager::builder().threads(2).build().unwrap();
     let config = config(&venue)
         .budget(Budget::rolling(capacity, window).unwrap())
-        .retries(0);
+        .max_retries(0);
     let hosts = try_join_all([(); 2].map(|()| manager.host(config.clone())))
         .await
         .unwrap();
@@ -57,7 +57,7 @@ fn retries_and_redirects_stay_within_the_exact_window() {
             .limit(Metered::Requests, 50, secs(1))
             .build();
         let config = config(&venue).budget(Budget::rolling(50, secs(1)).unwrap());
-        let config = config.retries(20).trip_after(None);
+        let config = config.max_retries(20).trip_after(None);
         let hosts = [start(config.clone()).await, start(config).await];
         try_join_all((0..1000).map(|n| hosts[n % 2].get("/").send()))
             .await
@@ -92,7 +92,7 @@ fn a_heavy_request_is_not_starved_and_an_impossible_one_is_refused() {
         let host = start(config(&venue).budget(Budget::rolling(10, secs(1)).unwrap())).await;
         assert_eq!(
             host.get("/").weight(11).submit().unwrap_err().reason(),
-            Refusal::Invalid
+            Refusal::Cost
         );
         let calls = (0..100).map(|n| {
             host.get(format!("/n{n}"))
@@ -114,7 +114,7 @@ fn what_was_not_sent_or_turned_out_free_is_refunded() {
         let order = |path| host.post(path).cost_if_accepted(Cost::free()).send();
         order("/").await.unwrap();
         assert_eq!(failure(order("/400").await).0, ErrorKind::Status);
-        assert_eq!(failure(order("/").await).0, ErrorKind::Timeout);
+        assert_eq!(failure(order("/").await).0, ErrorKind::TimedOut);
     });
 }
 
@@ -135,7 +135,7 @@ fn a_usage_header_corrects_only_the_key_of_its_request() {
         order("/1", "b").await.unwrap();
         assert_eq!(
             failure(order("/1", "a").await),
-            (ErrorKind::Timeout, Outcome::NotSent)
+            (ErrorKind::TimedOut, Outcome::NotSent)
         );
     });
 }

@@ -14,7 +14,10 @@ use super::*;
 fn a_group_is_cancelled_whether_resting_in_flight_queued_or_waiting_for_room() {
     simulate(1, async {
         let venue = venue(by_path);
-        let config = config(&venue).max_in_flight(1).queue_limit(4, 1024);
+        let config = config(&venue)
+            .max_in_flight(1)
+            .max_queued_requests(4)
+            .max_queued_bytes(1024);
         let host = start(config.backoff(Backoff::new(secs(10), secs(10)))).await;
         let group = Group::new();
         let [resting, flying, queued] = ["/503", "/never", "/queued"]
@@ -77,7 +80,7 @@ fn a_request_cancelled_while_it_is_signed_is_not_sent_and_is_refunded() {
         .await;
         let receipt = host.post("/order").submit().unwrap();
         sleep(secs(1)).await;
-        assert!(host.cancel(receipt.id()) && !host.cancel(receipt.id()));
+        host.cancel(receipt.id());
         assert_eq!(
             failure(receipt.await),
             (ErrorKind::Cancelled, Outcome::NotSent)

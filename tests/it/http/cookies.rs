@@ -18,7 +18,7 @@ fn cookies_come_back_by_path_through_redirects_until_they_are_deleted() {
             "/away" => Reply::status(302).header("location", &elsewhere),
             _ => Reply::ok(""),
         });
-        let host = start(config(&venue).cookies(CookieJar::new())).await;
+        let host = start(config(&venue).cookie_jar(CookieJar::new())).await;
         host.post("/login").send().await.unwrap();
         host.get("/away")
             .header("cookie", "own=0")

@@ -13,11 +13,11 @@ fn a_handshake_that_never_ends_times_out_as_not_sent() {
     simulate(1, async {
         let venue = Venue::builder().tls().build();
         venue.inject(Fault::Unanswered, secs(600));
-        let host = start(config(&venue).connect_timeout(secs(2)).retries(0)).await;
+        let host = start(config(&venue).connect_timeout(secs(2)).max_retries(0)).await;
         let began = Instant::now();
         assert_eq!(
             failure(host.post("/").send().await),
-            (ErrorKind::ConnectTimeout, Outcome::NotSent)
+            (ErrorKind::DialTimeout, Outcome::NotSent)
         );
         assert_elapsed(began, secs(2));
     });
@@ -51,13 +51,13 @@ fn the_total_deadline_covers_the_queue_and_the_retries() {
             let began = Instant::now();
             assert_eq!(
                 failure(host.get(path).send().await),
-                (ErrorKind::Timeout, outcome)
+                (ErrorKind::TimedOut, outcome)
             );
             assert_elapsed(began, secs(5));
         }
         tokio::time::sleep(secs(120)).await;
         let at_once = host.post("/").timeout(Duration::ZERO).send().await;
-        assert_eq!(failure(at_once), (ErrorKind::Timeout, Outcome::NotSent));
+        assert_eq!(failure(at_once), (ErrorKind::TimedOut, Outcome::NotSent));
         assert_eq!(targets(&venue), ["/never", "/never"]);
     });
 }
@@ -77,16 +77,17 @@ fn the_largest_durations_and_counts_do_not_overflow() {
             .connect_timeout(max);
         let config = config
             .idle_timeout(max)
-            .keep_alive(max)
+            .pool_idle_timeout(max)
             .cool_down(max)
             .max_pause(max);
         let config = config
-            .queue_limit(usize::MAX, usize::MAX)
+            .max_queued_requests(usize::MAX)
+            .max_queued_bytes(usize::MAX)
             .max_in_flight(usize::MAX);
         let host = start(
             config
-                .retries(u32::MAX)
-                .max_body(usize::MAX)
+                .max_retries(u32::MAX)
+                .max_body_size(usize::MAX)
                 .trip_after(u32::MAX),
         )
         .await;

@@ -71,7 +71,7 @@ fn fetch(encoding: &'static str, body: &[u8], split: usize) -> (Result<Vec<u8>, 
     simulate(1, async {
         let reply = move |_: &Request| Reply::chunks(stream::iter(chunks.clone()));
         let venue = venue(move |request| reply(request).header("content-encoding", encoding));
-        let host = start(config(&venue).max_body(1 << 20)).await;
+        let host = start(config(&venue).max_body_size(1 << 20)).await;
         let result = host.get("/").send().await;
         assert_eq!(targets(&venue).len(), 1);
         (

@@ -15,7 +15,7 @@ use super::*;
 fn an_order_that_was_read_and_never_answered_is_sent_once_and_unknown() {
     simulate(1, async {
         let venue = venue(by_path);
-        let host = start(config(&venue).retries(5)).await;
+        let host = start(config(&venue).max_retries(5)).await;
         let error = host.post("/never").body("buy").send().await.unwrap_err();
         assert!(error.may_have_been_sent() && error.status().is_none());
         assert_eq!(
@@ -30,7 +30,7 @@ fn an_order_that_was_read_and_never_answered_is_sent_once_and_unknown() {
 fn an_order_that_got_504_is_not_retried() {
     simulate(1, async {
         let venue = venue(by_path);
-        let host = start(config(&venue).retries(5)).await;
+        let host = start(config(&venue).max_retries(5)).await;
         let result = host.post("/504").send().await;
         assert_eq!(failure(result), (ErrorKind::Status, Outcome::Unknown));
         assert_eq!(targets(&venue).len(), 1);
@@ -40,7 +40,7 @@ fn an_order_that_got_504_is_not_retried() {
 #[actix_rt::test]
 async fn there_is_no_hidden_retry_when_a_new_or_pooled_connection_is_reset() {
     let venue = venue(by_path);
-    let host = start(config(&venue).retries(5)).await;
+    let host = start(config(&venue).max_retries(5)).await;
     for _ in 0..2 {
         let result = host.post("/reset").body("buy").send().await;
         assert_eq!(failure(result), (ErrorKind::Transport, Outcome::Unknown));
@@ -141,7 +141,10 @@ fn usage_that_the_server_reports_slows_the_client_and_the_backlog_is_bounded() {
                 _ => Reply::ok("").header(header, "nonsense"),
             });
             let budget = Budget::new([Limit::rolling("weight", 10, secs(30))]).unwrap();
-            let config = config(&venue).budget(budget).queue_limit(5, 1 << 20);
+            let config = config(&venue)
+                .budget(budget)
+                .max_queued_requests(5)
+                .max_queued_bytes(1 << 20);
             let config = config.used_header("weight", "X-Used").unwrap();
             let host = start(config.remaining_header("weight", "X-Left").unwrap()).await;
             let began = Instant::now();

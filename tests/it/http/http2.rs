@@ -21,11 +21,17 @@ use super::{secrets::Log, *};
 struct Server {
     tls: TlsAcceptor,
     streams: u32,
+    /// How long it takes to reach.
+    distance: Duration,
     seen: Arc<Mutex<Vec<::http::request::Parts>>>,
 }
 
 impl Server {
     fn start(streams: u32) -> (Self, Config) {
+        Self::start_at(Duration::ZERO, streams)
+    }
+
+    fn start_at(distance: Duration, streams: u32) -> (Self, Config) {
         let key =
             rcgen::generate_simple_self_signed(["h2.test", "away.test"].map(String::from)).unwrap();
         #[allow(deprecated, reason = "it is the provider that the library uses")]
@@ -44,7 +50,12 @@ impl Server {
             .unwrap();
         tls.alpn_protocols = vec![b"h2".to_vec()];
         let (tls, seen) = (Arc::new(tls).into(), Arc::default());
-        let server = Self { tls, streams, seen };
+        let server = Self {
+            tls,
+            streams,
+            distance,
+            seen,
+        };
         let trust = Tls::new().ca_pem(key.cert.pem()).unwrap();
         let trust = trust
             .client_cert_pem(key.cert.pem(), key.signing_key.serialize_pem())
@@ -90,6 +101,13 @@ impl Server {
                         .header("location", "https://away.test/");
                     reply.send_response(head.body(()).ok()?, true).ok()?;
                 }
+                "/crumbs" => {
+                    let mut body = reply.send_response(Default::default(), false).ok()?;
+                    (0..200_000)
+                        .try_for_each(|_| body.send_data("x".into(), false))
+                        .ok()?;
+                    body.send_data(Bytes::new(), true).ok()?;
+                }
                 "/mute" => std::future::pending().await,
                 _ => {
                     if path == "/goaway" {
@@ -124,7 +142,11 @@ impl Connector for Server {
     fn connect(&self, _: &str, _: u16) -> Connecting {
         let (client, server) = tokio::io::duplex(1 << 16);
         actix_rt::spawn(self.clone().serve(server));
-        Box::pin(async { Ok(Transport::new(client)) })
+        let distance = self.distance;
+        Box::pin(async move {
+            sleep(distance).await;
+            Ok(Transport::new(client))
+        })
     }
 }
 
@@ -260,5 +282,38 @@ fn a_client_certificate_stays_behind_when_a_redirect_changes_origin() {
             .map(|head| head.extensions.get::<bool>())
             .collect();
         assert_eq!(identified, [Some(&true), Some(&false)]);
+    });
+}
+
+#[test]
+fn requests_that_waited_for_anothers_dial_obey_a_pause_that_began_meanwhile() {
+    simulate(1, async {
+        let (server, config) = Server::start_at(secs(1), 100);
+        let host = start(config).await;
+        let orders = [(); 3].map(|()| host.post("/").submit().unwrap());
+        sleep(millis(500)).await;
+        host.budget().pause_for(secs(10));
+        sleep(secs(9)).await;
+        assert_eq!(server.count("/"), 0);
+        try_join_all(orders).await.unwrap();
+        assert_eq!(server.count("/"), 3);
+    });
+}
+
+#[test]
+fn an_order_is_not_left_waiting_for_a_stream_that_the_server_does_not_allow() {
+    simulate(1, async {
+        let result = start(Server::start(0).1).await.post("/").send().await;
+        assert_eq!(failure(result), (ErrorKind::Transport, Outcome::NotSent));
+    });
+}
+
+#[test]
+fn a_flood_of_tiny_frames_to_a_stalled_stream_is_refused() {
+    simulate(1, async {
+        let host = start(Server::start(100).1).await;
+        let stalled = host.get("/crumbs").stream().await.unwrap();
+        sleep(secs(1)).await;
+        assert_eq!(failure(stalled.finish().await).0, ErrorKind::Transport);
     });
 }

@@ -198,7 +198,8 @@ fn waiting_requests_go_under_a_new_config_but_a_pause_and_the_origin_stay() {
 
         let new = config(&venue)
             .budget(Budget::rolling(5, secs(1)).unwrap())
-            .queue_limit(1, 1024);
+            .max_queued_requests(1)
+            .max_queued_bytes(1024);
         host.reconfigure(new.header("x-new", "1").unwrap())
             .await
             .unwrap();
@@ -206,15 +207,15 @@ fn waiting_requests_go_under_a_new_config_but_a_pause_and_the_origin_stay() {
         assert_eq!(submit(1).unwrap_err().reason(), Refusal::QueueFull);
         waiting.await.unwrap();
         assert_elapsed(began, secs(6));
-        assert_eq!(failure(heavy.await), (ErrorKind::Invalid, Outcome::NotSent));
+        assert_eq!(failure(heavy.await), (ErrorKind::Cost, Outcome::NotSent));
         assert_eq!(venue.record().requests()[1].header("x-new"), Some("1"));
         let both = [submit(1), submit(1)];
         assert!(both[0].is_ok() && both[1].is_err());
 
         let elsewhere = Config::new("http://other.test").unwrap();
-        assert_eq!(
-            failure(host.reconfigure(elsewhere).await).0,
-            ErrorKind::Invalid
+        let refused = host.reconfigure(elsewhere).await;
+        assert!(
+            matches!(refused, Err(actix_tether::ReconfigureError::Config(it)) if it.setting() == "url")
         );
     });
 }

@@ -18,20 +18,20 @@ fn a_host_is_driven_through_its_address_alone() {
         let (venue, manager) = (venue(by_path), Manager::start());
         manager
             .addr()
-            .send(CreateHost(config(&venue).name("api")))
+            .send(CreateHost::new(config(&venue).name("api")))
             .await
             .unwrap()
             .unwrap();
         let addr = manager
             .addr()
-            .send(FindHost("api".into()))
+            .send(FindHost::new("api"))
             .await
             .unwrap()
             .unwrap()
             .addr();
         let ((to, mut results), (watcher, mut events)) = (mailbox(), mailbox());
-        let _subscription = addr.send(Subscribe(watcher)).await.unwrap();
-        addr.send(Reconfigure(config(&venue).serial(true)))
+        let _subscription = addr.send(Subscribe::new(watcher)).await.unwrap();
+        addr.send(Reconfigure::new(config(&venue).serial(true)))
             .await
             .unwrap()
             .unwrap();
@@ -43,7 +43,10 @@ fn a_host_is_driven_through_its_address_alone() {
         };
         let never = addr.send(submit("/never", 1)).await.unwrap().unwrap();
         addr.do_send(submit("/next", 2));
-        assert_eq!(addr.send(submit("/{unfilled}", 3)).await.unwrap(), None);
+        assert_eq!(
+            addr.send(submit("/{unfilled}", 3)).await.unwrap(),
+            Err(http::Refusal::Invalid)
+        );
         received(&venue, 1).await;
         assert_eq!(addr.send(Cancel::Request(never)).await.unwrap(), 1);
         addr.send(Wait::Group(group.clone())).await.unwrap();

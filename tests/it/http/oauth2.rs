@@ -80,7 +80,9 @@ fn the_code_is_exchanged_with_its_verifier_only_if_the_state_matches() {
         let denied = session
             .complete(&pending, &callback("error=access_denied"))
             .await;
-        assert!(matches!(denied, Err(oauth2::Error::Refused(code)) if code == "access_denied"));
+        assert!(
+            matches!(denied, Err(oauth2::Error::Refused { code, .. }) if code == "access_denied")
+        );
         let token = session
             .complete(&pending, &callback("code=c%2B"))
             .await
@@ -150,7 +152,7 @@ fn a_401_renews_the_token_once_and_repeats_only_what_is_idempotent() {
         assert_eq!(host.post("/401").send().await.unwrap_err().attempts(), 1);
         assert_eq!(
             host.get("/401")
-                .retries(9)
+                .max_retries(9)
                 .send()
                 .await
                 .unwrap_err()

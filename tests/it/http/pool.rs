@@ -32,7 +32,7 @@ fn a_call_a_minute_keeps_one_connection_and_an_unused_one_is_closed() {
 fn an_order_is_not_written_to_a_connection_that_has_died() {
     simulate(1, async {
         let venue = venue(|_| Reply::ok("").then_hang_up());
-        let host = start(config(&venue).retries(0)).await;
+        let host = start(config(&venue).max_retries(0)).await;
         for _ in 0..10 {
             assert_eq!(host.post("/").send().await.unwrap().attempts(), 1);
             sleep(millis(1)).await;
@@ -71,7 +71,7 @@ fn a_read_that_races_with_the_servers_close_goes_again_even_with_no_retries() {
                 by_path(r)
             }
         });
-        let host = start(config(&venue).retries(0)).await;
+        let host = start(config(&venue).max_retries(0)).await;
         host.get("/").send().await.unwrap();
         assert_eq!(host.get("/").send().await.unwrap().attempts(), 2);
         assert_eq!(host.get("/reset").send().await.unwrap_err().attempts(), 2);
@@ -104,13 +104,41 @@ fn preconnect_opens_one_connection_or_says_why_not() {
         venue.inject(Fault::Unreachable, secs(1));
         assert_eq!(
             failure(host.preconnect().await),
-            (ErrorKind::Connect, Outcome::NotSent)
+            (ErrorKind::Dial, Outcome::NotSent)
         );
         venue.heal();
         try_join_all([(); 3].map(|()| host.preconnect()))
             .await
             .unwrap();
         host.get("/").send().await.unwrap();
+        assert_eq!(host.stats().connections, 1);
+    });
+}
+
+#[test]
+fn nothing_of_one_request_carries_over_to_the_next_on_its_connection() {
+    simulate(1, async {
+        let venue = venue(by_path);
+        let host = start(config(&venue)).await;
+        let requests = [
+            host.post("/a").header("x-key", "1").body("order"),
+            host.get("/b").header("x-key", "1"),
+            host.get("/c").header("x-key", "2"),
+            host.delete("/d"),
+        ];
+        for request in requests {
+            request.send().await.unwrap();
+        }
+        let describe = |it: &Request| {
+            let [key, length] =
+                ["x-key", "content-length"].map(|name| it.header(name).unwrap_or("-"));
+            format!("{} {} {key} {length}", it.method(), it.target())
+        };
+        let seen: Vec<_> = venue.record().requests().iter().map(describe).collect();
+        assert_eq!(
+            seen,
+            ["POST /a 1 5", "GET /b 1 -", "GET /c 2 -", "DELETE /d - -"]
+        );
         assert_eq!(host.stats().connections, 1);
     });
 }

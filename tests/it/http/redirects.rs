@@ -156,3 +156,54 @@ fn a_failure_after_a_303_repeats_the_read_and_not_the_order() {
         assert_eq!(targets(&venue), ["/303?to=/429", "/429", "/429", "/429"]);
     });
 }
+
+#[test]
+fn a_301_or_302_does_not_repeat_what_may_have_been_acted_on() {
+    simulate(1, async {
+        let venue = venue(redirect);
+        let host = start(config(&venue)).await;
+        let orders = [
+            host.patch("/302?to=/"),
+            host.put("/301?to=/").idempotent(false),
+        ];
+        for order in orders {
+            assert_eq!(
+                failure(order.send().await),
+                (ErrorKind::Redirect, Outcome::Unknown)
+            );
+        }
+        assert_eq!(targets(&venue), ["/302?to=/", "/301?to=/"]);
+    });
+}
+
+#[test]
+fn an_order_placed_by_get_is_not_called_refused_by_the_page_after_it() {
+    simulate(1, async {
+        let venue = venue(redirect);
+        let order = start(config(&venue))
+            .await
+            .get("/303?to=/404")
+            .idempotent(false);
+        assert_eq!(
+            failure(order.send().await),
+            (ErrorKind::Status, Outcome::Unknown)
+        );
+    });
+}
+
+#[test]
+fn an_order_is_not_retried_at_an_origin_that_its_idempotency_key_did_not_reach() {
+    simulate(1, async {
+        let (home, away) = (venue(redirect), venue(redirect));
+        let order = start(config(&home))
+            .await
+            .post("/307")
+            .query("to", away.http_url("/503"));
+        let order = order.header("idempotency-key", "1").idempotent(true);
+        assert_eq!(
+            failure(order.send().await),
+            (ErrorKind::Status, Outcome::Unknown)
+        );
+        assert_eq!(targets(&away), ["/503"]);
+    });
+}

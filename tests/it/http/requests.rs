@@ -191,7 +191,10 @@ fn a_bad_config_names_its_setting() {
         let good = || base.clone();
         for (config, setting) in [
             (good().max_in_flight(0), "max_in_flight"),
-            (good().queue_limit(1, 0), "queue_limit"),
+            (
+                good().max_queued_requests(1).max_queued_bytes(0),
+                "max_queued_bytes",
+            ),
             (good().timeout(Duration::ZERO), "timeout"),
             (good().trip_after(0), "trip_after"),
             (good().keep_warm(usize::MAX), "keep_warm"),
@@ -290,7 +293,7 @@ fn a_response_can_be_built_for_a_unit_test() {
 fn a_handle_works_from_a_thread_with_no_runtime() {
     actix::System::new().block_on(async {
         let venue = venue(by_path);
-        let host = start(config(&venue).queue_limit(1, 1024)).await;
+        let host = start(config(&venue).max_queued_requests(1).max_queued_bytes(1024)).await;
         let (done, results) = futures::channel::oneshot::channel();
         let calls = futures::future::join_all([(); 3].map(|()| host.get("/").send()));
         std::thread::spawn(move || done.send(futures::executor::block_on(calls)));

@@ -62,14 +62,14 @@ fn an_order_that_was_certainly_not_sent_is_retried_and_each_failure_is_seen() {
         let seen = Arc::new(Mutex::new(Vec::new()));
         let log = seen.clone();
         let config = config(&venue)
-            .retries(5)
+            .max_retries(5)
             .on_failure(move |a| log.lock().unwrap().push(a.clone()));
         let reply = start(config).await.post("/order").send().await.unwrap();
         assert_eq!((reply.attempts(), targets(&venue).len()), (4, 1));
         let seen = seen.lock().unwrap();
         assert_eq!(seen.len(), 3);
         for (attempt, step) in seen.iter().zip([100, 200, 400]) {
-            assert_eq!(attempt.error().kind(), ErrorKind::Connect);
+            assert_eq!(attempt.error().kind(), ErrorKind::Dial);
             assert!(!attempt.error().may_have_been_sent());
             assert!((millis(step / 2)..=millis(step)).contains(&attempt.retry_in().unwrap()));
         }
@@ -81,7 +81,7 @@ async fn an_untrusted_certificate_is_not_retried() {
     let venue = Venue::builder().tls().build();
     let host = start(config(&venue).net(net::Config::new())).await;
     let error = host.get("/").send().await.unwrap_err();
-    assert_eq!((error.kind(), error.attempts()), (ErrorKind::Connect, 1));
+    assert_eq!((error.kind(), error.attempts()), (ErrorKind::Dial, 1));
 }
 
 #[test]
@@ -166,7 +166,13 @@ fn retry_after_is_obeyed_as_a_date_and_a_wait_past_the_deadline_ends_the_request
 fn repeated_failures_trip_the_host_and_one_probe_closes_it() {
     simulate(1, async {
         let venue = venue(by_path);
-        let host = start(config(&venue).retries(0).trip_after(3).cool_down(secs(5))).await;
+        let host = start(
+            config(&venue)
+                .max_retries(0)
+                .trip_after(3)
+                .cool_down(secs(5)),
+        )
+        .await;
         let (recipient, events) = mailbox();
         let _subscription = host.subscribe(recipient);
         for path in ["/503", "/503", "/500", "/503", "/reset", "/504"] {

@@ -17,7 +17,12 @@ fn events_are_the_same_however_the_bytes_are_split() {
     for split in (1..12).chain([1000]) {
         simulate(1, async {
             let venue = venue(move |_| events(text, split));
-            let mut stream = start(config(&venue)).await.get("/").events().await.unwrap();
+            let mut stream = start(config(&venue))
+                .await
+                .get("/")
+                .server_events()
+                .await
+                .unwrap();
             let all: Vec<_> = stream.by_ref().map(Result::unwrap).collect().await;
             let seen: Vec<_> = all.iter().map(|e| (e.name(), e.data(), e.id())).collect();
             let expected = [
@@ -46,12 +51,12 @@ fn an_oversized_event_or_a_page_is_an_error() {
             "/page" => Reply::ok("<html>").header("content-type", "text/html"),
             _ => events("data: ok\n\ndata: 12345\ndata: 12345\ndata: 12345\n\n", 5),
         });
-        let host = start(config(&venue).max_body(20)).await;
+        let host = start(config(&venue).max_body_size(20)).await;
         assert_eq!(
-            failure(host.get("/page").events().await).0,
+            failure(host.get("/page").server_events().await).0,
             ErrorKind::Decode
         );
-        let stream = host.get("/").events().await.unwrap();
+        let stream = host.get("/").server_events().await.unwrap();
         let kinds: Vec<_> = stream
             .map(|event| event.err().map(|e| e.kind()))
             .collect()

@@ -30,7 +30,7 @@ fn a_stream_outlives_the_total_deadline_but_not_a_silence() {
             config(&venue)
                 .timeout(secs(5))
                 .idle_timeout(secs(10))
-                .max_body(1),
+                .max_body_size(1),
         )
         .await;
         let mut body = host.get("/").stream().await.unwrap();
@@ -72,7 +72,7 @@ fn a_stream_is_retried_before_its_head_and_never_after_a_chunk() {
             1 => Reply::status(503).body("not part of it"),
             _ => Reply::raw("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\npart").then_hang_up(),
         });
-        let host = start(config(&venue).retries(9)).await;
+        let host = start(config(&venue).max_retries(9)).await;
         let mut body = host.get("/").stream().await.unwrap();
         assert_eq!(body.head().attempts(), 2);
         assert_eq!(body.next().await.unwrap().unwrap(), "part");

@@ -89,7 +89,7 @@ async fn actix_web_workers_can_use_handles_and_block_only_in_their_pool() {
             let awaited =
                 echo_and_fetch(client.as_async().clone(), venue.clone(), "w".into()).await;
             let request = client.get(venue.http_url("/pool"));
-            let refused = matches!(request.clone().send(), Err(Error::WouldBlock));
+            let refused = matches!(request.clone().send(), Err(Error::WouldDeadlock));
             let pooled = web::block(|| request.send()).await.unwrap().unwrap();
             format!("{awaited}, {refused}, {}", pooled.text().unwrap())
         }

@@ -178,7 +178,7 @@ fn a_blocking_call_in_a_hook_is_an_error() {
     let (request, (tell, told)) = (client.get(venue.http_url("/inner")), mpsc::channel());
     let config = host_config(&venue).sign(move |_| Ok(tell.send(request.clone().send().err())?));
     client.host(config).unwrap().get("/outer").send().unwrap();
-    assert!(matches!(told.try_recv(), Ok(Some(Error::WouldBlock))));
+    assert!(matches!(told.try_recv(), Ok(Some(Error::WouldDeadlock))));
     assert_eq!(venue.record().requests().len(), 1);
     client.shutdown(LONG).unwrap();
 }
@@ -188,7 +188,7 @@ fn a_thread_may_block_again_once_its_system_has_returned() {
     let (venue, client) = (venue(), Client::start().unwrap());
     let request = client.get(venue.http_url("/"));
     let inside = actix::System::new().block_on(async { request.clone().send() });
-    assert!(matches!(inside, Err(Error::WouldBlock)));
+    assert!(matches!(inside, Err(Error::WouldDeadlock)));
     request.send().unwrap();
 }
 

@@ -47,7 +47,7 @@ fn a_callback_cannot_block_but_can_submit() {
     assert!(
         refused
             .iter()
-            .all(|it| matches!(it, Err(Error::WouldBlock))),
+            .all(|it| matches!(it, Err(Error::WouldDeadlock))),
         "{refused:?}"
     );
     sent.unwrap();

@@ -12,7 +12,7 @@ fn callbacks_run_only_inside_process_and_on_its_thread() {
     let feed = driver.client().connection(feed_config(&venue)).unwrap();
     let ((tell, told), inner, mut witness) = (mpsc::channel(), feed.clone(), feed.events());
     feed.on_event(move |event| {
-        let refused = matches!(inner.send("no"), Err(Error::WouldBlock));
+        let refused = matches!(inner.send("no"), Err(Error::WouldDeadlock));
         _ = tell.send((thread::current().id(), refused, text(event)));
     })
     .unwrap();
@@ -61,12 +61,12 @@ fn inside_another_runtime_it_refuses_instead_of_panicking() {
     let feed = connected(driver.client(), &venue);
     let mut events = feed.events();
     tokio_test::block_on(async {
-        assert!(matches!(Driver::start(), Err(Error::WouldBlock)));
-        assert!(matches!(driver.process(LONG), Err(Error::WouldBlock)));
-        assert!(matches!(feed.send("no"), Err(Error::WouldBlock)));
+        assert!(matches!(Driver::start(), Err(Error::WouldDeadlock)));
+        assert!(matches!(driver.process(LONG), Err(Error::WouldDeadlock)));
+        assert!(matches!(feed.send("no"), Err(Error::WouldDeadlock)));
         assert!(matches!(
             driver.client().shutdown(LONG),
-            Err(Error::WouldBlock)
+            Err(Error::WouldDeadlock)
         ));
         feed.on_event(drop).unwrap();
         drop(driver);

@@ -66,7 +66,7 @@ fn a_mistake_in_a_connection_is_named_by_its_path() {
             "net = { proxy = 'http://a', proxy_from_env = true }",
             "net.proxy",
         ),
-        ("net.keepalive = '0s'", "net.keepalive"),
+        ("net.tcp_keepalive = '0s'", "net.tcp_keepalive"),
         ("net.interface = ''", "net.interface"),
         ("net.tls.ca_pem = 'hunter2'", "net.tls.ca_pem"),
         ("net.tls.ca_file = '-----BEGIN hunter2'", "net.tls.ca_file"),
@@ -87,10 +87,7 @@ fn a_mistake_in_a_host_is_named_by_its_path() {
         ("accept = [200, 2000]", "accept[1]"),
         ("accept = []", "accept"),
         ("used_headers.weight = 'x-used'", "used_headers.weight"),
-        (
-            "queue_limit = { requests = 1, bytes = 0 }",
-            "queue_limit.bytes",
-        ),
+        ("max_queued_bytes = 0", "max_queued_bytes"),
         ("keep_warm = 100", "keep_warm"),
         ("timeout = '0ms'", "timeout"),
     ];

@@ -79,7 +79,7 @@ fn the_status_covers_every_child_and_its_present_budget() {
         }
         let feed = manager.find_connection("feed").unwrap();
         let config = feed_config(&venue).connect_budget(Budget::unlimited());
-        feed.reconfigure(config).unwrap().await.unwrap();
+        feed.reconfigure(config).await.unwrap();
         let feed = &manager.status().connections[0];
         assert!(feed.budget.is_none() && feed.connect_budget.is_some());
     });

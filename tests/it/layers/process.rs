@@ -58,7 +58,7 @@ fn a_process_can_exit_with_work_under_way_and_no_shutdown() {
 fn init_gives_it_settings_and_shutdown_is_final() {
     in_own_process(|url| {
         assert!(blocking::init(Manager::builder().threads(usize::MAX)).is_err());
-        blocking::init(Manager::builder().host_defaults(|it| Ok(it.max_body(1)))).unwrap();
+        blocking::init(Manager::builder().host_defaults(|it| Ok(it.max_body_size(1)))).unwrap();
         let error = blocking::request(http::Method::PUT, &url)
             .send()
             .unwrap_err();

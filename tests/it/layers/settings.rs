@@ -83,7 +83,7 @@ fn what_is_written_reaches_the_wire() {
         url = { env = "HTTP" }
         auth = { kind = "bearer", token = { env = "TOKEN" } }
         accept = ["2xx", 404]
-        max_body = "1KiB"
+        max_body_size = "1KiB"
     "#;
     simulate(1, async {
         let answer = |request: &actix_tether::testkit::Request| match request.path() {
@@ -135,7 +135,7 @@ fn every_duration_can_be_never() {
         "open_timeout close_timeout healthy_after ping_after dead_after stale_after rotate_after overlap",
     );
     let api = never(
-        "connect_timeout attempt_timeout timeout idle_timeout default_pause max_pause cool_down keep_alive",
+        "connect_timeout attempt_timeout timeout idle_timeout default_pause max_pause cool_down pool_idle_timeout",
     );
     let common = "backoff = { first = 'never', max = 'never' }\nbudget = 'once'";
     let text = format!(
@@ -211,7 +211,7 @@ fn a_plan_that_cannot_be_created_whole_leaves_nothing_behind() {
             .await
             .unwrap();
         let error = wired(SHARING, &venue).create(&manager).await.unwrap_err();
-        assert!(matches!(error, CreateError::NameTaken(_)));
+        assert!(matches!(error, CreateError::NameTaken { .. }));
         assert_eq!(manager.children().len(), 1);
     });
 }
@@ -234,8 +234,13 @@ fn json_starts_a_blocking_client_whose_requests_all_take_the_default_route() {
         .unwrap()
         .unwrap();
     // The venue is no proxy, so only what it was asked matters.
-    _ = client.find_host("api").unwrap().get("/").retries(0).send();
-    _ = client.get(url("one-off")).retries(0).send();
+    _ = client
+        .find_host("api")
+        .unwrap()
+        .get("/")
+        .max_retries(0)
+        .send();
+    _ = client.get(url("one-off")).max_retries(0).send();
     let requests = venue.record().requests();
     assert!(
         requests[0].target().contains("named.localhost"),

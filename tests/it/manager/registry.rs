@@ -25,7 +25,7 @@ fn a_child_lives_under_its_name_until_it_is_removed() {
         manager.connection(config(&venue)).await.unwrap();
         assert!(matches!(
             manager.connection(named()).await,
-            Err(CreateError::NameTaken(_))
+            Err(CreateError::NameTaken { .. })
         ));
         let listed: Vec<_> = manager
             .children()

@@ -29,7 +29,7 @@ async fn restarts_once(describe: impl FnOnce(Config) -> Config, crash: impl FnOn
     let expected = [
         "open 1",
         "ready 1",
-        "error Panic",
+        "error Panicked",
         "closed 1006 by Client",
         "reconnecting 1",
         "open 2",
@@ -136,9 +136,9 @@ fn the_sixth_panic_in_a_minute_stops_a_child_for_good() {
         }
         assert_eq!(
             take(&mut events, 99).await.last().unwrap(),
-            "stopped Crashed"
+            "stopped Panicked"
         );
-        assert!(matches!(feed.connect().await, Err(Stopped::Crashed(_))));
+        assert!(matches!(feed.connect().await, Err(Stopped::Panicked(_))));
         assert!(matches!(
             reports.skip(15).next().await,
             Some(Report::Failed { .. })
@@ -166,7 +166,11 @@ fn the_restart_limit_is_configurable() {
         feed.inject_panic();
         assert_eq!(
             take(&mut events, 9).await[2..],
-            ["error Panic", "closed 1006 by Client", "stopped Crashed"]
+            [
+                "error Panicked",
+                "closed 1006 by Client",
+                "stopped Panicked"
+            ]
         );
     });
 }

@@ -63,7 +63,7 @@ fn all_three_forms_and_the_overflow_policies_work_as_they_do_locally() {
         let mut batches = remote.subscriber().topic("other").batches();
         let mut slow = remote
             .subscriber()
-            .capacity(2_000)
+            .max_queued_bytes(2_000)
             .overflow(Overflow::drop_oldest())
             .events();
         let (_remote, mut events) = follow(remote).await;

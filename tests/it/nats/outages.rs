@@ -11,7 +11,7 @@ fn what_overflows_while_the_broker_is_away_is_counted_exactly() {
         let upstream = connection(&venue.ws_url("/")).await;
         let small = upstream
             .subscriber()
-            .capacity(4_000)
+            .max_queued_bytes(4_000)
             .overflow(Overflow::drop_oldest());
         let relay = Manager::start().relay(&server.feed(), small).await.unwrap();
         let (_remote, mut events) = follow_all(&server).await;

@@ -192,8 +192,10 @@ fn a_relay_stores_as_many_messages_as_plain_publishing_and_both_are_timed() {
         // The messages are queued first, so that the venue and the socket are not timed.
         let upstream = connection(&venue.ws_url("/")).await;
         let mut local = upstream.events();
-        let relay =
-            Manager::start().relay(&server.feed(), upstream.subscriber().capacity(64 << 20));
+        let relay = Manager::start().relay(
+            &server.feed(),
+            upstream.subscriber().max_queued_bytes(64 << 20),
+        );
         (1..=COUNT).for_each(|n| _ = venue.broadcast(text(n)));
         expect(&mut local, 1..=COUNT).await;
         let (relay, start) = (relay.await.unwrap(), Instant::now());

@@ -83,7 +83,7 @@ fn an_outage_and_an_eviction_are_reported_and_the_relay_is_listed_as_failed() {
         };
         let upstream = connection(&venue.ws_url("/")).await;
         let mut local = upstream.events();
-        let small = upstream.subscriber().capacity(4_000);
+        let small = upstream.subscriber().max_queued_bytes(4_000);
         let relay = manager.relay(&server.feed(), small.overflow(Overflow::evict()));
         let relay = relay.await.unwrap();
         send(&venue, 1..=1);

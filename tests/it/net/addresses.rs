@@ -127,7 +127,7 @@ async fn connections_come_from_the_chosen_address_and_interface() {
     let net = net::Config::new()
         .local_address(local)
         .interface("lo")
-        .keepalive(Duration::MAX);
+        .tcp_keepalive(Duration::MAX);
     both_protocols_work(&net, &server, "localhost").await;
     assert!(server.seen().iter().all(|seen| seen.peer.ip() == local));
 }
@@ -153,9 +153,9 @@ async fn a_binding_that_cannot_hold_never_falls_back_to_the_default_route() {
             "interface",
         ),
         (
-            net::Config::new().keepalive(Duration::ZERO),
+            net::Config::new().tcp_keepalive(Duration::ZERO),
             DialErrorKind::Config,
-            "keepalive",
+            "tcp_keepalive",
         ),
     ] {
         let error = check(&net, &format!("ws://{addr}")).await.unwrap_err();

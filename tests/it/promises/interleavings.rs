@@ -45,7 +45,7 @@ fn a_message_for_the_new_server_does_not_go_to_an_old_one_that_is_failing() {
         session.send_raw(&b"\x83\x00"[..]);
         sleep(Duration::from_millis(1)).await;
 
-        drop(feed.reconfigure(config(&new)).unwrap());
+        drop(feed.reconfigure(config(&new)));
         feed.send(ws::Outgoing::new("order").keep()).await.unwrap();
         sleep(LONG).await;
         assert_eq!(old.record().texts(), [""; 0]);

@@ -61,7 +61,7 @@ fn a_working_connection_shows_no_secret() {
         feed.renew();
         shown(feed.rotate().await).unwrap();
         show(&ws::Reconfigure::new(config.clone()));
-        shown(feed.reconfigure(config).unwrap().await).unwrap();
+        shown(feed.reconfigure(config).await).unwrap();
         feed.inject_panic();
         sleep(LONG).await;
         venue.inject(Fault::Mute, LONG);
@@ -223,7 +223,7 @@ fn a_refused_setting_is_not_repeated() {
                 shown(Tls::new().ca_pem(&key)).unwrap_err();
             }
             let host = http::Config::new(secret_url("http://api.invalid")).unwrap();
-            show(&(CreateConnection(config.clone()), CreateHost(host)));
+            show(&(CreateConnection::new(config.clone()), CreateHost::new(host)));
             shown(manager.connection(config.max_queued_bytes(0)).await).unwrap_err();
         },
     );
@@ -329,9 +329,11 @@ async fn fail_to_connect(config: ws::Config) {
 struct Login;
 
 impl Protocol for Login {
-    fn login(&mut self, session: &mut Session) -> Option<Payload> {
+    fn login(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
         show(session);
-        Some(json!({ "id": session.request_id(), "token": session.token() }).into())
+        Ok(Some(
+            json!({ "id": session.request_id(), "token": session.token() }).into(),
+        ))
     }
 
     fn read<'a>(&mut self, message: &'a Message, _: &mut Session) -> Result<Meaning<'a>, BoxError> {

@@ -197,7 +197,7 @@ async fn silence_is_told_apart_from_a_wrong_echo_and_from_slowness() {
         matches!(
             causes[..],
             [
-                SourceError::Timeout,
+                SourceError::TimedOut,
                 SourceError::Invalid(_),
                 SourceError::Slow(_)
             ]

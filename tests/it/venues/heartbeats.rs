@@ -98,12 +98,12 @@ fn a_stalled_subscriber_stops_no_beat_and_makes_no_topic_quiet() {
         let mut rig = Rig::new(beating(secs(10)), |it| it.stale_after(secs(30))).await;
         rig.feed.join(ws::Join::new("a").quiet_after(secs(20)));
         let session = rig.open(&["a"]).await;
-        let stalled = rig.feed.subscriber().capacity(1).events();
+        let stalled = rig.feed.subscriber().max_queued_bytes(1).events();
         for number in 1..=10 {
             session.send(data("a", number));
             sleep(secs(10)).await;
         }
-        assert!(rig.feed.stats().paused);
+        assert!(rig.feed.stats().stalled);
         assert_eq!(ops(&rig.venue, "beat").len(), 10);
         drop(stalled);
         assert_eq!(rig.story().await, "a1, a2, a3, a4, a5, a6, a7, a8, a9, a10");

@@ -195,7 +195,7 @@ fn a_request_cost_that_can_never_fit_is_fatal() {
         })
         .await;
         let stopped = rig.feed.connect().await.unwrap_err();
-        assert_eq!(stopped.error().unwrap().kind(), ws::ErrorKind::Budget);
+        assert_eq!(stopped.error().unwrap().kind(), ws::ErrorKind::Cost);
     });
 }
 
@@ -218,5 +218,32 @@ fn endless_timings_overflow_nothing() {
         rig.feed.rotate();
         accept_join(&rig.venue.accept().await).await;
         assert_eq!(rig.story_of(secs(600)).await, format!("a{}", u64::MAX));
+    });
+}
+
+#[test]
+fn a_login_that_cannot_be_made_ends_the_socket_and_nothing_goes_out() {
+    #[derive(Clone)]
+    struct Keyless;
+
+    impl ws::Protocol for Keyless {
+        fn login(
+            &mut self,
+            _: &mut ws::Session,
+        ) -> Result<Option<ws::Payload>, actix_tether::BoxError> {
+            Err("the key is missing".into())
+        }
+    }
+
+    simulate(1, async {
+        let rig = Rig::at(Venue::start(), Keyless, |it| it.max_reconnects(0)).await;
+        let order = rig.feed.submit(Outgoing::new("order").keep()).unwrap();
+        let stopped = rig.feed.connect().await.unwrap_err();
+        assert_eq!(
+            stopped.error().unwrap().to_string(),
+            "a hook failed: the key is missing"
+        );
+        assert!(!order.await.unwrap_err().may_have_been_sent());
+        assert_eq!(rig.venue.record().texts(), [""; 0]);
     });
 }

@@ -80,9 +80,9 @@ impl Protocol for Plain {
         self.rules.clone()
     }
 
-    fn login(&mut self, session: &mut Session) -> Option<Payload> {
+    fn login(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
         let login = json!({ "id": session.request_id(), "op": "login", "token": session.token() });
-        self.has_login.then(|| login.into())
+        Ok(self.has_login.then(|| login.into()))
     }
 
     fn join(&mut self, topics: &[&str], session: &mut Session) -> Option<Payload> {

@@ -41,7 +41,7 @@ fn if_the_new_socket_fails_the_old_one_stays_and_the_rotation_is_tried_again() {
         feed(&works, [4]).await;
         assert_eq!(
             rig.story().await,
-            "Rejected, Io, Closed, a3, TimedOut(Join), a4, rotated"
+            "Rejected, Transport, Closed, a3, TimedOut(Join), a4, rotated"
         );
     });
 }
@@ -81,7 +81,7 @@ fn if_the_old_socket_dies_the_new_one_is_the_reconnect() {
         let new = standby(&rig).await;
         feed(&new, 4..=5).await;
         old.reset();
-        let story = "a1, Io, closed 1006, reconnecting, open, ready, gap a 1-4, a4, a5";
+        let story = "a1, Transport, closed 1006, reconnecting, open, ready, gap a 1-4, a4, a5";
         assert_eq!(rig.story().await, story);
         assert_eq!(rig.feed.topic("a"), Some(TopicState::Confirmed));
         rig.feed.send("order").await.unwrap();
@@ -103,7 +103,7 @@ fn if_the_old_socket_dies_before_the_new_one_opens_that_attempt_goes_on() {
         new.send(snapshot("a", 2));
         assert_eq!(
             rig.story().await,
-            "Io, closed 1006, reconnecting, open, ready, a2"
+            "Transport, closed 1006, reconnecting, open, ready, a2"
         );
         assert_eq!(rig.venue.record().attempts().len(), 2);
     });
@@ -165,12 +165,12 @@ fn a_stalled_subscriber_loses_nothing_to_the_overlaps_deadline() {
     simulate(1, async {
         let (mut rig, old) = working(Rules::new()).await;
         feed(&standby(&rig).await, [8]).await;
-        let stalled = rig.feed.subscriber().capacity(1).events();
+        let stalled = rig.feed.subscriber().max_queued_bytes(1).events();
         for number in 3..=7 {
             feed(&old, [number]).await;
         }
         sleep(secs(60)).await;
-        assert!(rig.feed.stats().paused);
+        assert!(rig.feed.stats().stalled);
         drop(stalled);
         assert_eq!(rig.story().await, "a3, a4, a5, a6, a7, a8, rotated");
     });
@@ -203,7 +203,7 @@ fn a_panic_in_mid_rotation_ends_both_sockets_and_the_topics_return() {
         assert_eq!(accept_join(&rig.venue.accept().await).await, ["a"]);
         assert_eq!(
             rig.story().await,
-            "Panic, closed 1006, reconnecting, open, ready"
+            "Panicked, closed 1006, reconnecting, open, ready"
         );
         assert!(!old.is_open() && !new.is_open());
     });

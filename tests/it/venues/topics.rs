@@ -27,7 +27,7 @@ fn the_same_topics_return_after_a_drop() {
         assert_eq!(accept_join(&session).await, ["b", "a", "c"]);
         assert_eq!(
             rig.story().await,
-            "Io, closed 1006, reconnecting, open, ready"
+            "Transport, closed 1006, reconnecting, open, ready"
         );
         assert_eq!(rig.feed.topic("a"), Some(TopicState::Confirmed));
     });
@@ -62,7 +62,7 @@ fn a_topic_is_joined_once_and_left_with_its_last_joiner() {
         rig.feed.leave("a");
         sleep(secs(1)).await;
         assert_eq!(rig.venue.record().texts().len(), 1);
-        assert!(rig.feed.addr().send(ws::Leave("a".into())).await.unwrap());
+        assert!(rig.feed.addr().send(ws::Leave::new("a")).await.unwrap());
         answer(&session, "leave").await;
         assert_eq!(
             (rig.feed.topic("a"), rig.story().await.as_str()),
@@ -92,7 +92,7 @@ fn a_thousand_topics_are_rejoined_within_five_messages_a_second() {
         assert_eq!(rig.venue.record().violations(), []);
         assert_eq!(
             rig.story().await,
-            "open, ready, Io, closed 1006, reconnecting, open, ready"
+            "open, ready, Transport, closed 1006, reconnecting, open, ready"
         );
     });
 }
@@ -123,7 +123,7 @@ fn topics_and_subscribers_survive_a_panic_of_the_actor_or_of_the_protocol() {
         assert_eq!(accept_join(&session).await, ["a", "b"]);
         assert_eq!(
             rig.story().await,
-            "Panic, closed 1006, reconnecting, open, ready"
+            "Panicked, closed 1006, reconnecting, open, ready"
         );
 
         let pending = rig.feed.call(call(json!({})));
@@ -136,7 +136,7 @@ fn topics_and_subscribers_survive_a_panic_of_the_actor_or_of_the_protocol() {
         session.send(data("a", 7));
         assert_eq!(
             rig.story().await,
-            "a1, Panic, closed 1006, reconnecting, open, ready, a7"
+            "a1, Panicked, closed 1006, reconnecting, open, ready, a7"
         );
     });
 }
@@ -150,7 +150,7 @@ fn a_frame_that_always_panics_the_protocol_stops_the_connection_and_says_so() {
         sleep(secs(600)).await;
         let last = rig.drain().await.pop();
         assert!(
-            matches!(last, Some(ws::Event::Stopped(ws::Stopped::Crashed(_)))),
+            matches!(last, Some(ws::Event::Stopped(ws::Stopped::Panicked(_)))),
             "{last:?}"
         );
         assert_eq!(rig.venue.record().attempts().len(), 6);
@@ -167,12 +167,12 @@ fn a_refused_topic_is_reported_and_asked_for_again_on_the_next_socket() {
         let request: Value = session.recv_json().await;
         session.send(json!({ "id": request["id"], "error": "unknown" }));
         session.send(control(json!({ "ended": "a" })));
-        assert_eq!(joined.await, Err(JoinError::Refused("unknown".into())));
-        assert_eq!(rig.story().await, "refused b: unknown, refused a: delisted");
-        assert_eq!(
-            rig.feed.topic("a"),
-            Some(TopicState::Refused("delisted".into()))
+        assert!(
+            matches!(joined.await, Err(JoinError::Refused { reason, .. }) if reason == "unknown")
         );
+        assert_eq!(rig.story().await, "refused b: unknown, refused a: delisted");
+        let state = rig.feed.topic("a");
+        assert!(matches!(state, Some(TopicState::Refused { reason, .. }) if reason == "delisted"));
         session.reset();
         assert_eq!(accept_join(&rig.venue.accept().await).await, ["a", "b"]);
     });
@@ -232,7 +232,7 @@ fn a_topic_on_a_connection_with_no_protocol_is_refused() {
         let rig = Rig::of(venue, config).await;
         assert!(matches!(
             rig.feed.join("a").await,
-            Err(JoinError::Refused(_))
+            Err(JoinError::Refused { .. })
         ));
         let refused = rig.feed.call(call(json!({}))).await.unwrap_err();
         assert!(!refused.may_have_been_sent());

@@ -78,7 +78,7 @@ fn the_largest_durations_and_counts_work() {
             .connection(config.max_pending_calls(usize::MAX))
             .await
             .unwrap();
-        let mut events = feed.subscriber().capacity(usize::MAX).events();
+        let mut events = feed.subscriber().max_queued_bytes(usize::MAX).events();
         feed.connect().await.unwrap();
         feed.send(ws::Outgoing::new("hi").expires_in(long))
             .await

@@ -95,7 +95,7 @@ fn a_panicking_filter_costs_only_its_own_subscriber() {
         }
         assert_eq!(
             take(&mut even, 9).await,
-            ["open 1", "ready 1", "2", "evicted Panic"]
+            ["open 1", "ready 1", "2", "evicted Panicked"]
         );
         assert_eq!(take(&mut all, 6).await[2..], ["1", "2", "x", "4"]);
         assert!(matches!(reports.next().await, Some(Report::Error { .. })));
@@ -122,15 +122,15 @@ fn a_subscriber_that_leaves_in_any_way_stops_holding_the_feed_back() {
     simulate(1, async {
         let venue = Venue::start();
         let (feed, mut events, session) = open(&venue, config(&venue)).await;
-        let stalled = feed.subscriber().capacity(1).events();
+        let stalled = feed.subscriber().max_queued_bytes(1).events();
         feed.subscriber()
-            .capacity(1)
+            .max_queued_bytes(1)
             .recipient(actix::Actor::start(Quitter).recipient());
         let (recipient, inbox) = mailbox();
         let subscription = feed.subscribe(recipient);
         session.send("a");
         settle().await;
-        assert!(feed.stats().paused);
+        assert!(feed.stats().stalled);
 
         subscription.unsubscribe();
         drop(stalled);

@@ -81,3 +81,18 @@ fn every_length_encoding_makes_the_round_trip_over_tls() {
         }
     });
 }
+
+#[test]
+fn a_json_error_gives_the_position_and_not_the_value() {
+    simulate(1, async {
+        let venue = Venue::start();
+        let (_feed, mut events, session) = open(&venue, config(&venue)).await;
+        session.send(r#"["token"]"#);
+        let Some(Event::Message(message)) = events.next().await else {
+            panic!("no message");
+        };
+        let error = message.json::<Vec<u32>>().unwrap_err();
+        assert_eq!((error.line(), error.column()), (1, 8));
+        assert!(!format!("{error} {error:?}").contains("token"));
+    });
+}

@@ -14,7 +14,12 @@ fn the_request_carries_the_target_as_typed_and_every_setting() {
             .build();
         let target = "/a/../B%2f//c?streams=btc@depth/eth@trade&x=%7b+1";
         let url = venue.ws_url(target).replace("://", "://me:p%40ss@");
-        let config = Config::new(url).unwrap().header("X-Key", "k").unwrap();
+        let config = Config::new(url).unwrap().header("X-Key", "old").unwrap();
+        let config = config
+            .header("X-Key", "k")
+            .unwrap()
+            .append_header("X-Key", "l")
+            .unwrap();
         let config = config.cookie("a", "1").unwrap().cookie("b", "2").unwrap();
         let config = config.subprotocol("v1").unwrap().subprotocol("v2").unwrap();
         let (feed, mut events) = create(config.user_agent("bot/1").unwrap()).await;
@@ -23,7 +28,6 @@ fn the_request_carries_the_target_as_typed_and_every_setting() {
         let request = &venue.record().upgrades()[0];
         assert_eq!(request.target(), target);
         let expected = [
-            ("x-key", "k"),
             ("cookie", "a=1; b=2"),
             ("user-agent", "bot/1"),
             ("sec-websocket-protocol", "v1, v2"),
@@ -32,6 +36,7 @@ fn the_request_carries_the_target_as_typed_and_every_setting() {
         for (name, value) in expected {
             assert_eq!(request.header(name), Some(value));
         }
+        assert!(request.headers().get_all("x-key").iter().eq(["k", "l"]));
         assert_eq!(request.header("sec-websocket-extensions"), None);
         let Some(Event::Open(open)) = events.next().await else {
             panic!("not open");

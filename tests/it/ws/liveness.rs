@@ -76,8 +76,7 @@ fn dead_after_alone_scales_the_ping_and_its_maximum_turns_the_check_off() {
         assert_elapsed(start, secs(5));
         assert_eq!(venue.record().pings().len(), 1);
 
-        feed.reconfigure(config(&venue).dead_after(std::time::Duration::MAX))
-            .unwrap();
+        drop(feed.reconfigure(config(&venue).dead_after(None)));
         venue.accept().await.mute();
         sleep(secs(86_400)).await;
         assert_eq!((feed.state(), feed.stats().epoch), (State::Working, 2));
@@ -89,12 +88,12 @@ fn time_spent_waiting_for_a_subscriber_is_not_held_against_the_server() {
     simulate(1, async {
         let venue = Venue::start();
         let (feed, _, session) = open(&venue, config(&venue).stale_after(secs(30))).await;
-        let mut slow = feed.subscriber().capacity(1000).events();
+        let mut slow = feed.subscriber().max_queued_bytes(1000).events();
         session.send("x".repeat(2000));
         sleep(secs(600)).await;
         let stats = feed.stats();
         assert_eq!(
-            (stats.state, stats.epoch, stats.paused),
+            (stats.state, stats.epoch, stats.stalled),
             (State::Working, 1, true)
         );
         assert!(venue.record().pings().len() >= 39, "heartbeats go on");

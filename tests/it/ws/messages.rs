@@ -11,14 +11,15 @@ use super::*;
 fn an_actor_needs_only_messages() {
     simulate(1, async {
         let (venue, manager) = (Venue::builder().echo().build(), Manager::start());
-        let create = CreateConnection(config(&venue).name("feed"));
+        let create = CreateConnection::new(config(&venue).name("feed"));
         manager.addr().send(create).await.unwrap().unwrap();
-        let found = manager.addr().send(FindConnection("feed".into())).await;
+        let found = manager.addr().send(FindConnection::new("feed")).await;
         let addr = found.unwrap().unwrap().addr();
         let ((subscriber, mut events), (sender, mut results)) = (mailbox(), mailbox());
 
-        addr.do_send(ws::Subscribe(subscriber));
-        addr.do_send(Submit::new("early").reply_to(sender.clone(), 1));
+        addr.do_send(ws::Subscribe::new(subscriber));
+        let early = addr.send(Submit::new("early").reply_to(sender.clone(), 1));
+        assert_eq!(early.await.unwrap(), Err(ws::Refusal::NotConnected));
         addr.send(ws::Connect).await.unwrap().unwrap();
         addr.do_send(Submit::new("hello").reply_to(sender, 2));
         assert_eq!(take(&mut events, 3).await, ["open 1", "ready 1", "hello"]);

@@ -8,6 +8,7 @@ mod handshake;
 mod liveness;
 mod messages;
 mod overflow;
+mod receipts;
 mod reconnecting;
 mod sending;
 
@@ -54,10 +55,10 @@ pub(crate) fn brief(event: &Event) -> String {
         Event::Reconnecting(wait) => format!("reconnecting {}", wait.attempt()),
         Event::Stopped(Stopped::Fatal(_)) => "stopped Fatal".to_owned(),
         Event::Stopped(Stopped::Exhausted(_)) => "stopped Exhausted".to_owned(),
-        Event::Stopped(Stopped::Crashed(_)) => "stopped Crashed".to_owned(),
+        Event::Stopped(Stopped::Panicked(_)) => "stopped Panicked".to_owned(),
         Event::Stopped(stopped) => format!("stopped {stopped:?}"),
         Event::Dropped(dropped) => format!("dropped {}", dropped.messages()),
-        Event::Evicted(ws::Evicted::Panic(_)) => "evicted Panic".to_owned(),
+        Event::Evicted(ws::Evicted::Panicked(_)) => "evicted Panicked".to_owned(),
         Event::Evicted(evicted) => format!("evicted {evicted:?}"),
         other => format!("{other:?}"),
     }

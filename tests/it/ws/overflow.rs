@@ -14,7 +14,7 @@ async fn burst(overflow: Overflow) -> (Connection, Venue, Events) {
     let (feed, mut healthy, session) = open(&venue, config(&venue)).await;
     let stalled = feed
         .subscriber()
-        .capacity(20_000)
+        .max_queued_bytes(20_000)
         .overflow(overflow)
         .events();
     for n in 0..BURST {
@@ -113,13 +113,13 @@ fn a_slow_actor_makes_the_connection_wait_and_loses_nothing() {
         let (feed, _, session) = open(&venue, config(&venue)).await;
         let (sender, mut kept) = unbounded();
         feed.subscriber()
-            .capacity(100_000)
+            .max_queued_bytes(100_000)
             .recipient(Slow(sender).start().recipient());
         let texts: Vec<_> = (0..500).map(|n| format!("{n:<5000}")).collect();
         texts.iter().for_each(|text| session.send(text.as_str()));
         sleep(secs(10)).await;
         let stats = feed.stats();
-        assert!(stats.paused && stats.messages_received < 100, "{stats:?}");
+        assert!(stats.stalled && stats.messages_received < 100, "{stats:?}");
         assert_eq!(take(&mut kept, 502).await[2..], texts);
     });
 }

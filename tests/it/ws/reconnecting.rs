@@ -28,7 +28,7 @@ fn a_dropped_link_is_marked_and_replaced_on_real_sockets() {
         assert_eq!(second.recv_text().await, "hello");
         second.send("two");
         let expected = [
-            "error Io",
+            "error Transport",
             "closed 1006 by Network",
             "reconnecting 1",
             "open 2",
@@ -192,14 +192,13 @@ fn a_new_config_takes_effect_at_once_and_a_bad_one_changes_nothing() {
     simulate(1, async {
         let (old, new) = (Venue::start(), Venue::start());
         let (feed, mut events, _session) = open(&old, config(&old)).await;
-        let error = feed
-            .reconfigure(config(&new).max_message_size(0))
-            .unwrap_err();
-        assert_eq!(error.setting(), "max_message_size");
+        let error = feed.reconfigure(config(&new).max_message_size(0)).await;
+        assert!(
+            matches!(error, Err(actix_tether::ReconfigureError::Config(it)) if it.setting() == "max_message_size")
+        );
 
         feed.submit("for the old").unwrap();
-        feed.reconfigure(config(&new).on_open("for the new"))
-            .unwrap();
+        drop(feed.reconfigure(config(&new).on_open("for the new")));
         feed.connect().await.unwrap();
         assert_eq!(
             take(&mut events, 3).await,

@@ -324,7 +324,7 @@ fn format_1_is_written_and_read_as_documented() {
         r#"{"event":"error","kind":"rejected","cause":"status 429 Too Many Requests","status":429}"#,
         r#"{"event":"error","kind":"timeout.login","cause":null,"status":null}"#,
         r#"{"event":"reconnecting","attempt":2,"delay_ms":150}"#,
-        r#"{"event":"stopped","why":"exhausted","error":{"kind":"io","cause":"reset","status":null}}"#,
+        r#"{"event":"stopped","why":"exhausted","error":{"kind":"transport","cause":"reset","status":null}}"#,
         r#"{"event":"gap","topic":"t","last":1,"next":3}"#,
         r#"{"event":"unproven","topic":null}"#,
         r#"{"event":"quiet","topic":"t"}"#,

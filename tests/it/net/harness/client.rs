@@ -6,7 +6,10 @@ use futures::StreamExt;
 use super::{PATIENCE, Server};
 
 pub(crate) async fn host(net: &net::Config, url: &str) -> http::Host {
-    let config = http::Config::new(url).unwrap().net(net.clone()).retries(0);
+    let config = http::Config::new(url)
+        .unwrap()
+        .net(net.clone())
+        .max_retries(0);
     Manager::start().host(config).await.unwrap()
 }
 

@@ -86,7 +86,7 @@ impl World {
             feed.handle
                 .subscriber()
                 .overflow(overflow)
-                .capacity(capacity),
+                .max_queued_bytes(capacity),
         )
     }
 }

@@ -229,9 +229,16 @@ impl Protocol for Dialect {
         Rules::new().stage_timeout(millis(2_000))
     }
 
-    fn login(&mut self, session: &mut ws::Session) -> Option<Payload> {
+    fn login(&mut self, session: &mut ws::Session) -> Result<Option<Payload>, BoxError> {
         self.0.pass("login");
-        Some(format!("login {} {}", session.request_id(), session.token()?).into())
+        Ok(Some(
+            format!(
+                "login {} {}",
+                session.request_id(),
+                session.token().ok_or("no token")?
+            )
+            .into(),
+        ))
     }
 
     fn join(&mut self, _: &[&str], session: &mut ws::Session) -> Option<Payload> {

@@ -52,12 +52,12 @@ const MUST_HAPPEN: &[&str] = &[
     "event: Unproven",
     "event: Dropped",
     "event: Evicted(Overflow)",
-    "event: Evicted(Panic)",
+    "event: Evicted(Panicked)",
     "event: Error(Dead)",
-    "event: Error(Panic)",
+    "event: Error(Panicked)",
     "event: Error(TooLarge)",
     "event: Error(Violation)",
-    "event: Stopped(Crashed)",
+    "event: Stopped(Panicked)",
 ];
 
 #[test]

@@ -172,7 +172,7 @@ impl World {
         match name {
             "reconfigure" => {
                 let config = self.feed_config(sequenced);
-                self.expect(name, feed.reconfigure(config).unwrap());
+                self.expect(name, feed.reconfigure(config));
             }
             "connect" => self.expect(name, feed.connect()),
             "reconnect" => {

@@ -166,14 +166,15 @@ impl World {
             .net(self.exchange.api.net())
             .budget(self.weight.clone())
             .auth(http::Auth::bearer(SECRET).unwrap())
-            .queue_limit(QUEUE, 1 << 20)
+            .max_queued_requests(QUEUE)
+            .max_queued_bytes(1 << 20)
             .max_in_flight(pick(&[1, 4]))
             .serial(one_in(4))
             .backoff(backoff())
             .trip_after(pick(&[2, 5]))
             .cool_down(millis(1_000))
             .attempt_timeout(millis(1_000))
-            .max_body(MAX_SIZE)
+            .max_body_size(MAX_SIZE)
             .sign(move |_| {
                 sign.pass("sign");
                 Ok(())
@@ -232,13 +233,13 @@ impl World {
                 .filter(|it| it.connection == number)
                 .skip(1)
                 .any(|it| it.policy == Policy::Wait);
-            if stats.paused && !may_wait {
+            if stats.stalled && !may_wait {
                 self.diary
                     .breach(Promise::NeverBlocks, "a lossy subscriber holds up reading");
             }
         }
         for stats in self.hosts.iter().map(http::Host::stats) {
-            if stats.queued + stats.in_flight > QUEUE as u64 {
+            if stats.queued_requests + stats.in_flight > QUEUE {
                 self.diary.breach(Promise::Bounded, format!("{stats:?}"));
             }
         }
@@ -311,7 +312,7 @@ impl World {
         loop {
             if matches!(
                 feed.connect().await,
-                Err(Stopped::Crashed(_) | Stopped::ShutDown)
+                Err(Stopped::Panicked(_) | Stopped::ShutDown)
             ) {
                 return;
             }

@@ -49,17 +49,18 @@ impl Protocol for Deribit {
         Rules::new().rejoin_on_gap()
     }
 
-    fn login(&mut self, session: &mut Session) -> Option<Payload> {
+    fn login(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
         session.send(rpc(OWN, "public/set_heartbeat", json!({ "interval": 10 })));
-        let params =
-            json!({ "grant_type": "client_credentials", "client_secret": session.token()? });
-        Some(rpc(session.request_id(), "public/auth", params))
+        let Some(secret) = session.token() else {
+            return Ok(None);
+        };
+        let params = json!({ "grant_type": "client_credentials", "client_secret": secret });
+        Ok(Some(rpc(session.request_id(), "public/auth", params)))
     }
 
-    fn renew(&mut self, session: &mut Session) -> Option<Payload> {
-        let params =
-            json!({ "grant_type": "refresh_token", "refresh_token": self.refresh_token.take()? });
-        Some(rpc(session.request_id(), "public/auth", params))
+    fn renew(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
+        let params = json!({ "grant_type": "refresh_token", "refresh_token": self.refresh_token.take().ok_or("no token")? });
+        Ok(Some(rpc(session.request_id(), "public/auth", params)))
     }
 
     fn join(&mut self, topics: &[&str], session: &mut Session) -> Option<Payload> {

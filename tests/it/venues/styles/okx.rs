@@ -46,8 +46,9 @@ impl Protocol for Okx {
         Rules::new().heartbeat(secs(20)).rejoin_on_gap()
     }
 
-    fn login(&mut self, session: &mut Session) -> Option<Payload> {
-        Some(json!({ "op": "login", "args": [{ "sign": session.token()? }] }).into())
+    fn login(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
+        let login = |sign| json!({ "op": "login", "args": [{ "sign": sign }] }).into();
+        Ok(session.token().map(login))
     }
 
     fn join(&mut self, topics: &[&str], session: &mut Session) -> Option<Payload> {
