@@ -1,6 +1,6 @@
 //! What a bot builds by hand around tokio-tungstenite, and ezsockets, which builds it for the bot.
 
-use std::mem;
+use std::{mem, time::Duration};
 
 use futures::{SinkExt, StreamExt, future::try_join_all};
 use tokio::{
@@ -19,9 +19,11 @@ use crate::{
 /// The length of our own send queue.
 const CAPACITY: usize = 1024;
 
-/// A reader that feeds a bounded channel per consumer.
-pub fn feed(job: &Job) -> Result<Sample> {
+/// A reader that feeds a bounded channel per consumer. `TIMER` keeps one timer pending, as any
+/// heartbeat does, so that each wait for the socket has a timeout.
+pub fn feed<const TIMER: bool>(job: &Job) -> Result<Sample> {
     on_tokio(async {
+        let _timer = TIMER.then(|| tokio::spawn(tokio::time::sleep(Duration::from_secs(15))));
         let consumers = (0..job.work.consumers).map(|_| consumer(job.tally()));
         let (channels, consumers): (Vec<_>, Vec<_>) = consumers.unzip();
         let (mut socket, count) = (Tungstenite::open(job).await?, job.work.count);

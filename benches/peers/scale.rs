@@ -22,7 +22,8 @@ const TOTAL: usize = 20_000;
 pub fn requests(job: &Job) -> Result<Sample> {
     System::new().block_on(async {
         let config = http::Config::new(&job.url("http"))?
-            .max_queued_requests(job.work.count).max_queued_bytes(usize::MAX)
+            .max_queued_requests(job.work.count)
+            .max_queued_bytes(usize::MAX)
             .max_in_flight(job.work.consumers);
         let host = Manager::start().host(config).await?;
         repeat(job, async |count| {

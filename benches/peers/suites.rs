@@ -41,7 +41,8 @@ type Client = (&'static str, Run);
 const BATCH: Client = ("tether-batch", |job| tether::feed(job, Form::Batch));
 const STREAM: Client = ("tether-stream", |job| tether::feed(job, Form::Stream));
 const MAILBOX: Client = ("tether-mailbox", |job| tether::feed(job, Form::Mailbox));
-const CHANNEL: Client = ("channel", channel::feed);
+const CHANNEL: Client = ("channel", channel::feed::<false>);
+const TIMED: Client = ("channel+timer", channel::feed::<true>);
 const EZSOCKETS: Client = ("ezsockets", channel::ezsockets);
 const RAW: Client = ("raw-reads", bare::raw);
 const TUNGSTENITE: Client = ("tokio-tungstenite", bare::feed::<Tungstenite>);
@@ -110,8 +111,9 @@ fn feeds(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
             .case("fanout-stream", STREAM, &[CHANNEL], 0.30),
         Suite::new("paced", "150-byte text, one per read, 2,000 a second")
             .columns(&[Metric::Cpu, Metric::P50, Metric::P99])
-            .with(paced, &[STREAM, MAILBOX, CHANNEL, TUNGSTENITE])
+            .with(paced, &[STREAM, MAILBOX, CHANNEL, TIMED, TUNGSTENITE])
             .case("paced", STREAM, &[CHANNEL], 1.05)
+            .case("paced-timer", STREAM, &[TIMED], None)
             .case("latency-p50", STREAM, &[CHANNEL], 1.05)
             .measuring(Metric::P50)
             .case("latency-p99", STREAM, &[CHANNEL], None)
