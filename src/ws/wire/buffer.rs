@@ -79,11 +79,11 @@ impl Input {
     }
 
     /// Consumes `len` bytes, and returns them with the memory that they keep alive. A run that
-    /// fills most of the buffer takes the buffer with it; a shorter one is copied.
+    /// fills a quarter of the buffer takes the buffer with it; a shorter one is copied.
     pub(super) fn split(&mut self, len: usize) -> (Bytes, usize) {
         let run = self.at..self.at + len;
         self.at = run.end;
-        if len < Buffer::CAPACITY / 2 {
+        if len < Buffer::CAPACITY / 4 {
             return (Bytes::copy_from_slice(&self.buffer.0[run]), len);
         }
         let rest = Self::new(self.rest());
