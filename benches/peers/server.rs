@@ -31,7 +31,7 @@ pub fn serve(work: Work) -> Result {
     let messages: Arc<[String]> = work.corpus.load()?.into();
     let listener = TcpListener::bind("127.0.0.1:0")?;
     // Where the default is BBR, its pacing timers move the server's sending to the client's core,
-    // which can triple any client's time at random.
+    // which adds to any client's time at random.
     rustix::net::sockopt::set_tcp_congestion(&listener, "reno")?;
     let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
     let key = PrivateKeyDer::try_from(identity.signing_key.serialize_der())?;

@@ -52,7 +52,7 @@ impl fmt::Debug for ServerEvent {
     }
 }
 
-/// A stream of [`ServerEvent`]s, from [`Request::events`](super::Request::events).
+/// A stream of [`ServerEvent`]s, from [`Host::server_events`](super::Host::server_events).
 ///
 /// An error is its last item. It does not reconnect: to resume, make a new request with
 /// [`last_id`](Self::last_id) as its `Last-Event-ID` header.
