@@ -92,7 +92,7 @@ async fn create(manager: &Manager, args: &Args) -> Result<ws::Connection, BoxErr
         let (name, value) = header
             .split_once(':')
             .ok_or("--header needs the form 'Name: value'")?;
-        config = config.header(name.trim(), value.trim())?;
+        config = config.append_header(name.trim(), value.trim())?;
     }
     for text in &args.send {
         config = config.on_open(text);

@@ -1,4 +1,4 @@
-//! Lets the targets in `fuzz/` reach crate-private parsers. It is not part of the public API.
+//! Lets the targets in `.ci/fuzz/` reach crate-private parsers. It is not part of the public API.
 
 use std::{rc::Rc, time::Duration};
 

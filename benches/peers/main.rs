@@ -3,7 +3,10 @@
 //! Every run is a new process with a server process of its own, so that none inherits another's
 //! heap, and the client's CPU time is all that the process uses.
 
-#![expect(clippy::disallowed_methods, reason = "the server and the watchdog are plain threads")]
+#![expect(
+    clippy::disallowed_methods,
+    reason = "the server and the watchdog are plain threads"
+)]
 
 mod bare;
 mod channel;

@@ -156,7 +156,11 @@ impl Landing<'_> {
             .max_redirects
             .unwrap_or(config.max_redirects);
         let next = self.job.hop.follow(&response, limit, config);
-        let acts_again = |hop: &Hop| !repeats && !is_idempotent && !hop.method.is_safe();
+        let acts_again = |hop: &Hop| {
+            matches!(response.status().as_u16(), 301 | 302)
+                && hop.method == self.job.hop.method
+                && !self.job.is_idempotent_at(hop)
+        };
         let next = next.and_then(|hop| match acts_again(&hop) {
             true => Err(RedirectError::Repeats),
             false => Ok(hop),

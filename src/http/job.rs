@@ -137,11 +137,15 @@ impl Job {
     }
 
     pub(super) fn is_idempotent(&self) -> bool {
-        let by_method = self.hop.method.is_idempotent();
+        self.is_idempotent_at(&self.hop)
+    }
+
+    pub(super) fn is_idempotent_at(&self, hop: &Hop) -> bool {
+        let by_method = hop.method.is_idempotent();
         match self.request.idempotent {
-            _ if self.hop.method != self.request.method => by_method,
+            _ if hop.method != self.request.method => by_method,
             // It may rest on a header, such as an idempotency key, that stayed behind.
-            Some(true) if !self.hop.trusted => by_method,
+            Some(true) if !hop.trusted => by_method,
             said => said.unwrap_or(by_method),
         }
     }

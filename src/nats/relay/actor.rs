@@ -83,6 +83,7 @@ impl Handler<Terminate> for RelayActor {
 impl Drop for RelayActor {
     fn drop(&mut self) {
         self.shared.stats.lock().connected = false;
+        self.shared.has_ended.send_replace(true);
     }
 }
 

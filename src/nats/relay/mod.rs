@@ -15,7 +15,7 @@ use std::{
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, oneshot, watch};
 
 use self::{actor::RelayActor, publisher::Publisher};
 use super::{Error, ErrorKind, Feed};
@@ -48,6 +48,8 @@ struct Shared {
     closing: Notify,
     /// The broker has acknowledged everything, including that this relay has left.
     has_left: AtomicBool,
+    /// The actor has been dropped.
+    has_ended: watch::Sender<bool>,
 }
 
 /// A relay's counters.
@@ -79,6 +81,9 @@ impl Relay {
     /// done within `grace`; remote subscriptions then mark the hole.
     pub async fn close(&self, grace: Duration) -> Result<RelayStats, Error> {
         self.shared.manager.remove(self.name(), grace).await;
+        // An earlier call may have removed it, and be waiting with a grace of its own.
+        let mut has_ended = self.shared.has_ended.subscribe();
+        _ = has_ended.wait_for(|has_ended| *has_ended).await;
         match self.shared.has_left.load(Ordering::Acquire) {
             true => Ok(self.stats()),
             false => Err(Error::unreachable(
@@ -111,7 +116,7 @@ impl Handle for Relay {
 
 impl Manager {
     /// Starts a [`Relay`], which publishes what `subscriber` takes from its connection from this
-    /// call on. Its capacity and overflow policy decide what happens while the broker is slow or
+    /// call on. Its queue's size and overflow policy decide what happens while the broker is slow or
     /// away. Fails if the broker cannot be reached now.
     pub fn relay(
         &self,
@@ -128,6 +133,7 @@ impl Manager {
                     stats: Mutex::default(),
                     closing: Notify::new(),
                     has_left: AtomicBool::new(false),
+                    has_ended: watch::Sender::new(false),
                 });
                 let publisher = Publisher::new(feed, events, shared.clone(), started);
                 let relay = Relay {

@@ -100,7 +100,11 @@ impl Publisher {
 
     async fn publish(&mut self, link: &Link, stream: &Stream, seat: &Seat) -> Result<(), Error> {
         self.shared.stats.lock().connected = true;
-        self.started.take().map(|started| started.send(Ok(())));
+        let told = self.started.take().map(|started| started.send(Ok(())));
+        if let Some(Err(_)) = told {
+            // Whoever asked for this relay has stopped waiting, and may ask for another.
+            return Ok(());
+        }
         self.fit(link, stream);
         let (mut acks, mut bytes) = (FuturesOrdered::new(), 0);
         let mut beat = interval(BEAT);

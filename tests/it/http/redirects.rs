@@ -160,11 +160,13 @@ fn a_failure_after_a_303_repeats_the_read_and_not_the_order() {
 #[test]
 fn a_301_or_302_does_not_repeat_what_may_have_been_acted_on() {
     simulate(1, async {
-        let venue = venue(redirect);
+        let (away, venue) = (venue(redirect), venue(redirect));
         let host = start(config(&venue)).await;
         let orders = [
             host.patch("/302?to=/"),
             host.put("/301?to=/").idempotent(false),
+            host.get("/302?to=/").idempotent(false),
+            (host.patch("/302").query("to", away.http_url("/"))).idempotent(true),
         ];
         for order in orders {
             assert_eq!(
@@ -172,7 +174,7 @@ fn a_301_or_302_does_not_repeat_what_may_have_been_acted_on() {
                 (ErrorKind::Redirect, Outcome::Unknown)
             );
         }
-        assert_eq!(targets(&venue), ["/302?to=/", "/301?to=/"]);
+        assert_eq!((targets(&venue).len(), targets(&away).len()), (4, 0));
     });
 }
 

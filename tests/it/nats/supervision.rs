@@ -1,8 +1,10 @@
 use actix_tether::{
-    manager::{ChildKind, Report},
+    manager::{ChildKind, List, Report},
     nats::ErrorKind,
     ws::Overflow,
 };
+
+use futures::{FutureExt, future::join};
 
 use super::*;
 use crate::support::{mailbox, on_loopback, secs};
@@ -98,5 +100,22 @@ fn an_outage_and_an_eviction_are_reported_and_the_relay_is_listed_as_failed() {
         server.restart().await;
         assert_eq!(reported().await, ErrorKind::Evicted);
         until(|| manager.children()[0].failed).await;
+    });
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_start_that_is_given_up_leaves_no_relay_and_a_second_close_waits_too() {
+    on_loopback(async {
+        let (server, venue, manager) = (Server::start("").await, Venue::start(), Manager::start());
+        let upstream = connection(&venue.ws_url("/")).await;
+        let start = || manager.relay(&server.feed(), upstream.subscriber());
+        assert!(start().now_or_never().is_none());
+        assert_eq!(manager.addr().send(List).await.unwrap().len(), 1);
+        until(|| manager.children().is_empty()).await;
+
+        let relay = start().await.unwrap();
+        let (first, second) = join(relay.close(secs(60)), relay.close(secs(60))).await;
+        assert_eq!(first.unwrap(), second.unwrap());
     });
 }
