@@ -1,21 +1,15 @@
 #!/usr/bin/env bash
 # Sends HTTP and WebSocket traffic through real proxies, and compares the results with curl's.
-# Needs tinyproxy, microsocks, danted, curl, openssl and python3 on PATH. Everything stays on loopback.
-set -euo pipefail
-cd "$(dirname "$0")/.."
-for tool in tinyproxy microsocks danted curl openssl python3; do
-  command -v "$tool" >/dev/null || { echo "$tool is not on PATH" >&2; exit 2; }
-done
+# Needs Debian's apt, curl, openssl and python3. Everything stays on loopback.
+source "$(dirname "$0")/lib.sh"
+source interop/servers.sh
 unset no_proxy NO_PROXY
 
-cargo=${CARGO:-cargo}
-"$cargo" build --all-features --example fetch --example tail
-examples=${CARGO_TARGET_DIR:-target}/debug/examples
+unpack tinyproxy-bin microsocks dante-server libwrap0
+examples=$(example fetch >/dev/null && dirname "$(example tail)")
 
-work=$(mktemp -d)
-pids=()
-trap 'kill "${pids[@]}" 2>/dev/null; wait; rm -rf "$work"' EXIT
-start() { "$@" >>"$work/log" 2>&1 & pids+=($!); }
+work=$WORK
+start() { "$@" >>"$work/log" 2>&1 & PIDS+=($!); }
 
 read -r plain secure tiny micro dante < <(python3 -c '
 import socket

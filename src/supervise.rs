@@ -67,6 +67,23 @@ impl actix::Message for Terminate {
     type Result = ();
 }
 
+/// Asks a child to panic in a handler.
+#[cfg(feature = "testkit")]
+pub(crate) struct InjectPanic;
+
+#[cfg(feature = "testkit")]
+impl InjectPanic {
+    /// Unlike `panic!`, this prints nothing.
+    pub(crate) fn raise(self) -> ! {
+        std::panic::resume_unwind(Box::new("injected panic"))
+    }
+}
+
+#[cfg(feature = "testkit")]
+impl actix::Message for InjectPanic {
+    type Result = ();
+}
+
 /// A child's link to its manager.
 pub(crate) struct Seat {
     name: Arc<str>,

@@ -82,19 +82,11 @@ impl Handler<Terminate> for HostActor {
 }
 
 #[cfg(feature = "testkit")]
-pub(super) struct InjectPanic;
-
-#[cfg(feature = "testkit")]
-impl actix::Message for InjectPanic {
-    type Result = ();
-}
-
-#[cfg(feature = "testkit")]
-impl Handler<InjectPanic> for HostActor {
+impl Handler<crate::supervise::InjectPanic> for HostActor {
     type Result = ();
 
-    fn handle(&mut self, _: InjectPanic, _: &mut Context<Self>) {
-        panic::resume_unwind(Box::new("injected panic"));
+    fn handle(&mut self, panic: crate::supervise::InjectPanic, _: &mut Context<Self>) {
+        panic.raise();
     }
 }
 

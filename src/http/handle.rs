@@ -196,7 +196,7 @@ impl Host {
     /// Makes the actor panic in a handler, to test what a restart does to your program.
     #[cfg(feature = "testkit")]
     pub fn inject_panic(&self) {
-        self.shared.addr.do_send(super::actor::InjectPanic);
+        self.shared.addr.do_send(crate::supervise::InjectPanic);
     }
 
     pub(crate) fn origin(&self) -> &Origin {

@@ -212,7 +212,7 @@ impl Connection {
     /// Makes a handler of the actor panic, to test how a program lives through a restart.
     #[cfg(feature = "testkit")]
     pub fn inject_panic(&self) {
-        self.addr.do_send(super::actor::messages::InjectPanic);
+        self.addr.do_send(crate::supervise::InjectPanic);
     }
 
     /// For sending, and for connecting.

@@ -88,18 +88,10 @@ impl Drop for RelayActor {
 }
 
 #[cfg(feature = "testkit")]
-pub(super) struct InjectPanic;
-
-#[cfg(feature = "testkit")]
-impl actix::Message for InjectPanic {
-    type Result = ();
-}
-
-#[cfg(feature = "testkit")]
-impl Handler<InjectPanic> for RelayActor {
+impl Handler<crate::supervise::InjectPanic> for RelayActor {
     type Result = ();
 
-    fn handle(&mut self, _: InjectPanic, _: &mut Context<Self>) {
-        std::panic::resume_unwind(Box::new("injected panic"));
+    fn handle(&mut self, panic: crate::supervise::InjectPanic, _: &mut Context<Self>) {
+        panic.raise();
     }
 }

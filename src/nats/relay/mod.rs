@@ -95,7 +95,7 @@ impl Relay {
     /// Makes the actor panic in a handler, to test what a restart does to your program.
     #[cfg(feature = "testkit")]
     pub fn inject_panic(&self) {
-        self.addr.do_send(actor::InjectPanic);
+        self.addr.do_send(crate::supervise::InjectPanic);
     }
 }
 

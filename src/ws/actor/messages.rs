@@ -226,10 +226,10 @@ handle!(Inspect => Stats, MessageResult<Inspect>, |actor, _| {
 });
 
 #[cfg(feature = "testkit")]
-pub(in crate::ws) struct InjectPanic;
+impl Handler<crate::supervise::InjectPanic> for ConnectionActor {
+    type Result = ();
 
-#[cfg(feature = "testkit")]
-handle!(InjectPanic => (), (), |_actor, _| {
-    // Unlike `panic!`, this prints nothing.
-    std::panic::resume_unwind(Box::new("a test asked for this panic"))
-});
+    fn handle(&mut self, panic: crate::supervise::InjectPanic, _: &mut Context<Self>) {
+        panic.raise();
+    }
+}

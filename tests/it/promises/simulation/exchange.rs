@@ -25,7 +25,7 @@ use crate::promises::capture::SECRET;
 pub(super) const MAX_SIZE: usize = 1024;
 
 /// What the panics that the simulation causes say: a host's `inject_panic`, and all others.
-pub(super) const PLANNED: [&str; 2] = ["injected panic", "a test asked for this panic"];
+pub(super) const PLANNED: [&str; 2] = ["injected panic", "injected panic"];
 
 pub(super) struct Exchange {
     pub(super) sockets: Venue,
