@@ -119,6 +119,6 @@ try "socks5://127.0.0.1:$micro" refused
 try "socks4://127.0.0.1:$dante" works
 try "socks5://127.0.0.1:$dante" works
 
-"$cargo" test --all-features --test it -- --ignored curl_reads_the_same_replies || ((++failures))
+cargo test --all-features --test it -- --ignored curl_reads_the_same_replies || ((++failures))
 echo "$failures failed"
 ((failures == 0))

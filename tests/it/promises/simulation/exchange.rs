@@ -24,8 +24,8 @@ use crate::promises::capture::SECRET;
 /// The largest message or body that the client accepts.
 pub(super) const MAX_SIZE: usize = 1024;
 
-/// What the panics that the simulation causes say: a host's `inject_panic`, and all others.
-pub(super) const PLANNED: [&str; 2] = ["injected panic", "injected panic"];
+/// What the panics that the simulation causes say.
+pub(super) const PLANNED: &str = "injected panic";
 
 pub(super) struct Exchange {
     pub(super) sockets: Venue,
@@ -219,7 +219,7 @@ impl Fuse {
 
 /// Skips the panic hook, which would print.
 pub(super) fn planned_panic() -> ! {
-    resume_unwind(Box::new(PLANNED[1]))
+    resume_unwind(Box::new(PLANNED))
 }
 
 pub(super) struct Dialect(pub(super) Fuse);

@@ -216,7 +216,7 @@ impl World {
                 }
                 _ => None,
             };
-            if panic.is_some_and(|panic| !PLANNED.contains(&panic.message())) {
+            if panic.is_some_and(|panic| panic.message() != PLANNED) {
                 diary.breach(Promise::PeerIsHarmless, report);
             }
         }));
