@@ -3,20 +3,21 @@
 use std::{
     cell::{Cell, RefCell},
     convert::Infallible,
-    fmt, io,
+    fmt, io, mem,
     pin::Pin,
     rc::Rc,
     task::{Context, Poll},
+    time::{SystemTime, UNIX_EPOCH},
 };
 
 use ::http::{
     HeaderMap, HeaderName, HeaderValue, Method,
-    header::{CONNECTION, EXPECT, HOST, PROXY_AUTHORIZATION},
+    header::{CONNECTION, DATE, EXPECT, HOST, PROXY_AUTHORIZATION},
 };
 use actix_http::{
     ConnectionType, Payload, RequestHead, RequestHeadType, ResponseHead, Uri,
     body::{BodySize, MessageBody},
-    header as old,
+    header::{self as old, TryIntoHeaderValue},
 };
 use actix_rt::net::{ActixStream, Ready};
 use actix_service::{Service, fn_service};
@@ -25,7 +26,7 @@ use awc::error::SendRequestError;
 use bytes::Bytes;
 use futures::{
     FutureExt,
-    future::{self, LocalBoxFuture},
+    future::{self, LocalBoxFuture, poll_fn},
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
@@ -53,6 +54,8 @@ pub(in crate::net) struct Request {
 pub(in crate::net) struct LastHead {
     headers: Vec<(HeaderName, HeaderValue)>,
     head: Option<Rc<RequestHead>>,
+    /// The second that we last put in its `Date`.
+    dated: Option<u64>,
 }
 
 impl LastHead {
@@ -66,15 +69,23 @@ impl LastHead {
         let last = self.headers.iter().map(|(name, value)| (name, value));
         let is_same = last.eq(headers);
         let head = self.head.take();
-        let head = match head.filter(|_| is_same) {
+        let mut head = match head.filter(|_| is_same) {
             Some(head) => head,
             None => {
+                self.dated = None;
                 self.headers.clear();
                 self.headers
                     .extend(headers.iter().map(|(k, v)| (k.clone(), v.clone())));
                 Rc::new(convert(origin, headers, forward)?)
             }
         };
+        // awc insists on a `Date`, and would format one for each request.
+        let now = SystemTime::now();
+        let second = now.duration_since(UNIX_EPOCH).map(|it| it.as_secs()).ok();
+        if mem::replace(&mut self.dated, second) != second && !headers.contains_key(DATE) {
+            let date = old::HttpDate::from(now).try_into_value().ok()?;
+            Rc::make_mut(&mut head).headers.insert(old::DATE, date);
+        }
         Some(self.head.insert(head))
     }
 }
@@ -156,14 +167,17 @@ impl Request {
         self.head.connection_type() == ConnectionType::Close
     }
 
-    /// Resolves with the body when `wire` holds the reply's head.
-    pub(super) async fn send(self, wire: &SharedWire) -> Result<Payload, ExchangeError> {
+    /// Resolves when awc turns from the request to the reply, which is left to `wire`.
+    pub(super) async fn send(self, wire: &SharedWire) -> Result<(), ExchangeError> {
         wire.borrow_mut()
             .begin(self.head.method == actix_http::Method::HEAD);
-        let reply = AWC.with(|send| send(Tap(wire.clone()), self)).await;
-        reply
-            .map(|(_, payload)| payload)
-            .map_err(|_| wire.borrow().failure())
+        let mut sending = AWC.with(|send| send(Tap(wire.clone()), self));
+        poll_fn(|cx| match sending.poll_unpin(cx) {
+            Poll::Ready(_) => Poll::Ready(Err(wire.borrow_mut().take_failure())),
+            Poll::Pending if wire.borrow().is_requested() => Poll::Ready(Ok(())),
+            Poll::Pending => Poll::Pending,
+        })
+        .await
     }
 }
 
@@ -193,12 +207,12 @@ type Reply = LocalBoxFuture<'static, Result<(ResponseHead, Payload), SendRequest
 fn sender() -> Box<dyn Fn(Tap, Request) -> Reply> {
     let next = Rc::new(Cell::new(None));
     let given = next.clone();
-    let connector = fn_service(move |info: ConnectInfo<Uri>| {
+    let connector = fn_service(move |_: ConnectInfo<Uri>| {
         let tap = given.take().ok_or(ConnectError::Unresolved);
-        future::ready(tap.map(|tap| Connection::new(info.request().clone(), tap)))
+        future::ready(tap.map(|tap| Connection::new(Uri::default(), tap)))
     });
     let service = awc::Connector::new().connector(connector).limit(0).finish();
-    let uri = Uri::from_static("http://lent:80");
+    let uri = Uri::from_static("http://lent");
     Box::new(move |tap, request| {
         next.set(Some(tap));
         let connecting = service.call(awc::Connect {
@@ -237,13 +251,15 @@ impl MessageBody for Pieces {
 /// awc's handle on a wire. Dropping or shutting it leaves the connection open.
 struct Tap(SharedWire);
 
+/// The first read ends awc's part, so it needs no wake-up.
 impl AsyncRead for Tap {
     fn poll_read(
         self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
+        _: &mut Context<'_>,
+        _: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.0.borrow_mut().poll_read(cx, buf)
+        self.0.borrow_mut().set_requested();
+        Poll::Pending
     }
 }
 

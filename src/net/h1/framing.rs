@@ -5,7 +5,6 @@ use ::http::{
     header::{CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, Entry, TRANSFER_ENCODING},
 };
 use bytes::{Buf, BytesMut};
-use tokio::io::ReadBuf;
 
 use super::head::{Head, MAX_HEAD, too_large};
 use crate::net::{
@@ -14,6 +13,7 @@ use crate::net::{
 };
 
 const MAX_CHUNK_LINE: usize = 16 * 1024;
+const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");
 
 /// What remains of a body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,10 +37,8 @@ impl Framing {
         to_head_request: bool,
     ) -> Result<(Self, bool), ExchangeError> {
         let headers = &mut head.headers;
-        let says = |option| {
-            lists(headers, CONNECTION, option)
-                || lists(headers, HeaderName::from_static("proxy-connection"), option)
-        };
+        let says =
+            |option| lists(headers, CONNECTION, option) || lists(headers, PROXY_CONNECTION, option);
         let keep_alive = !says("close") && (head.version == Version::HTTP_11 || says("keep-alive"));
 
         if head.status == StatusCode::NO_CONTENT {
@@ -69,14 +67,14 @@ impl Framing {
         })
     }
 
-    /// Moves body bytes from `input` to `out` until one runs out or the body ends. After an error
+    /// Moves body bytes from `input` to `out` until it runs out or the body ends. After an error
     /// the same call fails again, so the bytes before it can be delivered first.
     pub(super) fn decode(
         &mut self,
         input: &mut BytesMut,
-        out: &mut ReadBuf<'_>,
+        out: &mut Vec<u8>,
     ) -> Result<(), ExchangeError> {
-        while *self != Self::DONE && !input.is_empty() && out.remaining() > 0 {
+        while *self != Self::DONE && !input.is_empty() {
             *self = match *self {
                 Self::Length(left) => Self::Length(copy(input, out, left)),
                 Self::UntilClose => {
@@ -137,12 +135,9 @@ impl Framing {
 }
 
 /// Returns how much of `limit` is left.
-fn copy(input: &mut BytesMut, out: &mut ReadBuf<'_>, limit: u64) -> u64 {
-    let count = input
-        .len()
-        .min(out.remaining())
-        .min(limit.try_into().unwrap_or(usize::MAX));
-    out.put_slice(&input[..count]);
+fn copy(input: &mut BytesMut, out: &mut Vec<u8>, limit: u64) -> u64 {
+    let count = input.len().min(limit.try_into().unwrap_or(usize::MAX));
+    out.extend_from_slice(&input[..count]);
     input.advance(count);
     limit - count as u64
 }

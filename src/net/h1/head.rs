@@ -1,6 +1,6 @@
 //! Reads the head of a reply as leniently as curl does (RFC 9112, sections 2 to 5). No I/O.
 
-use std::fmt;
+use std::{fmt, mem};
 
 use ::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Version};
 use bytes::{Buf, Bytes, BytesMut};
@@ -36,6 +36,8 @@ impl fmt::Debug for Head {
 pub(in crate::net) struct HeadReader {
     /// How much of the input holds no blank line, so that a trickle is not searched again and again.
     searched: usize,
+    /// The lines in that part.
+    lines: usize,
     consumed: usize,
     interim: usize,
 }
@@ -46,7 +48,7 @@ impl HeadReader {
         &mut self,
         input: &mut BytesMut,
     ) -> Result<Option<Head>, ExchangeError> {
-        loop {
+        while !input.is_empty() {
             // Some servers end a body with a line break that its length does not count.
             let blank = input
                 .iter()
@@ -68,7 +70,8 @@ impl HeadReader {
             };
 
             // Copied, so that a header which the user keeps does not pin the read buffer.
-            let head = parse(&Bytes::copy_from_slice(&input[..end]))?;
+            let text = Bytes::copy_from_slice(&input[..end]);
+            let head = parse(&text, mem::take(&mut self.lines))?;
             input.advance(end);
             self.consumed += end;
             if !head.status.is_informational() || head.status == StatusCode::SWITCHING_PROTOCOLS {
@@ -79,6 +82,7 @@ impl HeadReader {
                 return Err(too_large("the server sent over 256 interim replies"));
             }
         }
+        Ok(None)
     }
 
     /// Whether any part of a reply has been seen.
@@ -89,13 +93,14 @@ impl HeadReader {
     fn find_end(&mut self, input: &[u8]) -> Option<usize> {
         let end = memchr_iter(b'\n', &input[self.searched..])
             .map(|at| self.searched + at)
+            .inspect(|_| self.lines += 1)
             .find(|&at| matches!(input[..at], [.., b'\n'] | [.., b'\n', b'\r']));
         self.searched = if end.is_some() { 0 } else { input.len() };
         end.map(|at| at + 1)
     }
 }
 
-fn parse(text: &Bytes) -> Result<Head, ExchangeError> {
+fn parse(text: &Bytes, lines: usize) -> Result<Head, ExchangeError> {
     let (status_line, mut rest) = split_line(text);
     let (version, status) = parse_status(status_line)
         .ok_or_else(|| ExchangeError::malformed("the reply's status line is invalid"))?;
@@ -104,7 +109,7 @@ fn parse(text: &Bytes) -> Result<Head, ExchangeError> {
             "the reply's first header is indented",
         ));
     }
-    let mut headers = HeaderMap::with_capacity(memchr_iter(b'\n', rest).count().min(64));
+    let mut headers = HeaderMap::with_capacity(lines.saturating_sub(2).min(64));
     while !rest.trim_ascii_start().is_empty() {
         let field;
         (field, rest) = split_field(rest);

@@ -1,4 +1,4 @@
-//! One HTTP/1.1 exchange through awc, on a connection that the caller pools.
+//! One HTTP/1.1 exchange, on a connection that the caller pools. awc writes, and `wire` reads.
 
 mod client;
 mod framing;
@@ -9,13 +9,12 @@ use std::{
     cell::{Cell, RefCell},
     fmt,
     rc::Rc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use ::http::{HeaderMap, Method, StatusCode};
-use actix_http::Payload;
 use bytes::Bytes;
-use futures::{StreamExt, future::poll_fn};
+use futures::future::poll_fn;
 
 pub(crate) use self::head::Head;
 use self::{client::SharedWire, wire::Wire};
@@ -25,17 +24,17 @@ pub(super) use self::{
 };
 use super::{Dialed, ExchangeError, Origin, Stream, dialer::Forward};
 
-/// An HTTP/1.1 connection between exchanges.
+/// An HTTP/1.1 connection between exchanges. It is small, as each step of one moves it.
 pub(crate) struct Link {
     wire: SharedWire,
-    forward: Option<Forward>,
-    last: LastHead,
+    forward: Option<Box<Forward>>,
+    last: Box<LastHead>,
 }
 
 impl Link {
     pub(crate) fn new(dialed: Dialed) -> Self {
         Self {
-            forward: dialed.forward,
+            forward: dialed.forward.map(Box::new),
             ..Self::direct(dialed.stream)
         }
     }
@@ -57,7 +56,7 @@ impl Link {
         body: Option<Bytes>,
         wrote: &Rc<Cell<bool>>,
     ) -> Result<(Head, Body), ExchangeError> {
-        let (forward, last) = (self.forward.as_ref(), &mut self.last);
+        let (forward, last) = (self.forward.as_deref(), &mut *self.last);
         let request = Request::new(origin, method, target, headers, body, forward, last)?;
         wrote.set(true);
         let (head, body) = self.send(request).await?;
@@ -73,26 +72,16 @@ impl Link {
         Self {
             wire: Rc::new(RefCell::new(Wire::new(stream))),
             forward: None,
-            last: LastHead::default(),
+            last: Box::default(),
         }
     }
 
     pub(super) async fn send(self, request: Request) -> Result<(Head, Body), ExchangeError> {
         let reusable = !request.closes();
-        let payload = request.send(&self.wire).await?;
-        let head = self
-            .wire
-            .borrow_mut()
-            .take_head()
-            .expect("awc is given a head only after it is read");
-        Ok((
-            head,
-            Body {
-                payload,
-                link: self,
-                reusable,
-            },
-        ))
+        request.send(&self.wire).await?;
+        let head = poll_fn(|cx| self.wire.borrow_mut().poll_head(cx)).await?;
+        let link = self;
+        Ok((head, Body { link, reusable }))
     }
 }
 
@@ -104,7 +93,6 @@ impl fmt::Debug for Link {
 
 /// The body of a reply. Dropping it closes the connection.
 pub(crate) struct Body {
-    payload: Payload,
     link: Link,
     reusable: bool,
 }
@@ -115,17 +103,7 @@ impl Body {
         &mut self,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Bytes, ExchangeError>>> {
-        let failed = match ready!(self.payload.poll_next_unpin(cx)) {
-            Some(Ok(chunk)) => return Poll::Ready(Some(Ok(chunk))),
-            end => end.is_some(),
-        };
-        // awc's stream must not be polled past its end.
-        self.payload = Payload::None;
-        let mut wire = self.link.wire.borrow_mut();
-        if failed {
-            return Poll::Ready(Some(Err(wire.failure())));
-        }
-        wire.poll_upload_end(cx).map(|()| None)
+        self.link.wire.borrow_mut().poll_chunk(cx)
     }
 
     /// The connection, if the whole reply has arrived and the connection can take another request.
@@ -136,10 +114,9 @@ impl Body {
 
     /// After a 101: the stream, and what was read past the head.
     pub(super) async fn into_stream(self) -> (Stream, Bytes) {
-        let Self { payload, link, .. } = self;
-        drop(payload);
-        poll_fn(|cx| link.wire.borrow_mut().poll_upload(cx)).await;
-        let wire = Rc::into_inner(link.wire).expect("awc's handle went with the payload");
+        let wire = self.link.wire;
+        poll_fn(|cx| wire.borrow_mut().poll_upload(cx)).await;
+        let wire = Rc::into_inner(wire).expect("awc's handle went when the request was sent");
         wire.into_inner().into_parts()
     }
 }

@@ -1,9 +1,8 @@
-//! The connection as awc sees it.
+//! A connection during one exchange: takes awc's writes, and reads the reply.
 //!
 //! awc takes an interim reply for the final one, reads a body that is ended by close as empty, refuses
-//! sloppy heads and chunks, and does not listen while it writes. So the head is read here and restated
-//! to awc as a status and a length, chunks are joined into a body that runs to the end of the stream,
-//! and a write that cannot proceed looks for an early reply.
+//! sloppy heads and chunks, and does not listen while it writes. So the reply is read here, and a write
+//! that cannot proceed looks for an early one.
 
 use std::{
     io,
@@ -15,7 +14,7 @@ use std::{
 use ::http::StatusCode;
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::{
-    io::{AsyncReadExt, AsyncWrite, ReadBuf},
+    io::{AsyncReadExt, AsyncWrite},
     time::{Sleep, sleep},
 };
 
@@ -47,8 +46,8 @@ struct Exchange {
     /// Set together with `framing`, and taken by the caller.
     head: Option<Head>,
     framing: Option<Framing>,
-    /// What awc has yet to read of the restated head.
-    restated: BytesMut,
+    /// awc has handed over the whole request, and asked for the reply.
+    requested: bool,
     keep_alive: bool,
     failure: Option<ExchangeError>,
 }
@@ -80,14 +79,18 @@ impl Wire {
         };
     }
 
-    pub(super) fn take_head(&mut self) -> Option<Head> {
-        self.exchange.head.take()
+    pub(super) fn set_requested(&mut self) {
+        self.exchange.requested = true;
+    }
+
+    pub(super) fn is_requested(&self) -> bool {
+        self.exchange.requested
     }
 
     /// Why awc gave up. Its own errors say less, and are not `Send`.
-    pub(super) fn failure(&self) -> ExchangeError {
-        let failure = self.exchange.failure.clone();
-        failure.unwrap_or_else(|| ExchangeError::malformed("the reply cannot be read"))
+    pub(super) fn take_failure(&mut self) -> ExchangeError {
+        let failure = self.exchange.failure.take();
+        failure.unwrap_or_else(|| ExchangeError::io(io::Error::other("awc broke off the request")))
     }
 
     /// Whether the exchange has ended cleanly, with nothing after it. If so, prepares to be idle.
@@ -156,14 +159,42 @@ impl Wire {
         Poll::Ready(Ok(()))
     }
 
-    pub(super) fn poll_read(
+    /// The final head. It is given once.
+    pub(super) fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<Head, ExchangeError>> {
+        let _ = self.poll_upload(cx);
+        ready!(self.poll_read_head(cx))?;
+        let head = self.exchange.head.take();
+        Poll::Ready(Ok(head.expect("an exchange asks for one head")))
+    }
+
+    /// What has arrived of the body. It is copied, so that it does not pin the read buffer.
+    pub(super) fn poll_chunk(
         &mut self,
         cx: &mut Context<'_>,
-        out: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
+    ) -> Poll<Option<Result<Bytes, ExchangeError>>> {
         let _ = self.poll_upload(cx);
-        self.poll_reply(cx, out)
-            .map_err(|failure| self.fail(failure))
+        loop {
+            let framing = self.exchange.framing.as_mut();
+            let (framing, mut chunk) = (framing.expect("the head has been read"), Vec::new());
+            let decoded = framing.decode(&mut self.input, &mut chunk);
+            if !chunk.is_empty() {
+                return Poll::Ready(Some(Ok(chunk.into())));
+            }
+            decoded?;
+            if *framing == Framing::DONE {
+                return self.poll_upload_end(cx).map(|()| None);
+            }
+            let ends_by_close = *framing == Framing::UntilClose;
+            if ready!(self.poll_fill(cx))? > 0 {
+                continue;
+            }
+            if !ends_by_close {
+                let what = "the server closed the connection before the end of the body";
+                let truncated = ExchangeError::new(ExchangeErrorKind::Truncated, what);
+                return Poll::Ready(Some(Err(truncated)));
+            }
+            self.exchange.framing = Some(Framing::DONE);
+        }
     }
 
     /// Ready when no part of an upload that was accepted early remains to be sent.
@@ -190,7 +221,7 @@ impl Wire {
 
     /// As [`Self::poll_upload`] once the reply has ended, but gives up on a server that has stopped
     /// reading, so that its reply is not lost to a deadline.
-    pub(super) fn poll_upload_end(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_upload_end(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if self.poll_upload(cx).is_pending() {
             let stall = self
                 .exchange
@@ -203,7 +234,7 @@ impl Wire {
     }
 
     fn poll_early_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_head(cx)).map_err(|failure| self.fail(failure))?;
+        ready!(self.poll_read_head(cx)).map_err(|failure| self.fail(failure))?;
         let wanted = |head: &Head| {
             head.status.is_success() || head.status == StatusCode::SWITCHING_PROTOCOLS
         };
@@ -214,11 +245,10 @@ impl Wire {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ExchangeError>> {
+    fn poll_read_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ExchangeError>> {
         while self.exchange.framing.is_none() {
             if let Some(mut head) = self.exchange.reader.read(&mut self.input)? {
                 let (framing, keep_alive) = Framing::of(&mut head, self.exchange.head_request)?;
-                self.exchange.restated = restate(head.status, framing);
                 self.exchange.head = Some(head);
                 self.exchange.framing = Some(framing);
                 self.exchange.keep_alive = keep_alive;
@@ -227,42 +257,6 @@ impl Wire {
             }
         }
         Poll::Ready(Ok(()))
-    }
-
-    fn poll_reply(
-        &mut self,
-        cx: &mut Context<'_>,
-        out: &mut ReadBuf<'_>,
-    ) -> Poll<Result<(), ExchangeError>> {
-        ready!(self.poll_head(cx))?;
-        let before = out.filled().len();
-        let restated = &mut self.exchange.restated;
-        let count = restated.len().min(out.remaining());
-        out.put_slice(&restated[..count]);
-        restated.advance(count);
-
-        loop {
-            let framing = self
-                .exchange
-                .framing
-                .as_mut()
-                .expect("the head has been read");
-            let decoded = framing.decode(&mut self.input, out);
-            if out.filled().len() > before || *framing == Framing::DONE {
-                return Poll::Ready(Ok(()));
-            }
-            decoded?;
-            let ends_by_close = *framing == Framing::UntilClose;
-            if ready!(self.poll_fill(cx))? == 0 {
-                let what = "the server closed the connection before the end of the body";
-                let truncated = ExchangeError::new(ExchangeErrorKind::Truncated, what);
-                return Poll::Ready(if ends_by_close {
-                    Ok(())
-                } else {
-                    Err(truncated)
-                });
-            }
-        }
     }
 
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<usize, ExchangeError>> {
@@ -295,26 +289,4 @@ impl Wire {
         self.exchange.failure = Some(failure);
         io::ErrorKind::Other.into()
     }
-}
-
-/// Both forms tell awc that the connection is spent, which keeps it out of awc's own pool.
-fn restate(status: StatusCode, framing: Framing) -> BytesMut {
-    let mut text = BytesMut::with_capacity(80);
-    let mut put = |parts: &[&str]| {
-        parts
-            .iter()
-            .for_each(|it| text.extend_from_slice(it.as_bytes()))
-    };
-    match framing {
-        Framing::Length(length) => {
-            put(&["HTTP/1.1 ", status.as_str(), " \r\nconnection:close\r\n"]);
-            put(&[
-                "content-length:",
-                itoa::Buffer::new().format(length),
-                "\r\n\r\n",
-            ]);
-        }
-        _ => put(&["HTTP/1.0 ", status.as_str(), " \r\n\r\n"]),
-    }
-    text
 }

@@ -1,5 +1,7 @@
 //! Connections are kept, warmed and replaced.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use actix_tether::testkit::{Fault, simulate};
 use futures::future::try_join_all;
 use tokio::time::sleep;
@@ -141,4 +143,26 @@ fn nothing_of_one_request_carries_over_to_the_next_on_its_connection() {
         );
         assert_eq!(host.stats().connections, 1);
     });
+}
+
+/// In real time, as the header follows the system's clock.
+#[actix_rt::test]
+async fn each_request_on_a_kept_connection_has_the_present_date_or_the_callers() {
+    let venue = venue(|request| Reply::ok(request.header("date").unwrap().to_owned()));
+    let host = start(config(&venue)).await;
+    let sent = async |request: actix_tether::http::Request<Host>| {
+        request.send().await.unwrap().text().unwrap().to_owned()
+    };
+    let second = |at: SystemTime| at.duration_since(UNIX_EPOCH).unwrap().as_secs();
+    let is_dated_now = async || {
+        let (before, date) = (SystemTime::now(), sent(host.get("/")).await);
+        let dated = second(httpdate::parse_http_date(&date).unwrap());
+        (second(before)..=second(SystemTime::now())).contains(&dated)
+    };
+    assert!(is_dated_now().await);
+    sleep(secs(1)).await;
+    assert!(is_dated_now().await);
+    assert_eq!(sent(host.get("/").header("date", "mine")).await, "mine");
+    assert!(is_dated_now().await);
+    assert_eq!(venue.record().attempts().len(), 1);
 }
