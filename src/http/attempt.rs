@@ -14,7 +14,6 @@ use super::{
     job::Job,
     pool::{Body, Message, Pool},
     redirect::is_redirect,
-    response::Parts,
     shared::Shared,
     stream::Sink,
 };
@@ -93,35 +92,43 @@ pub(super) struct Steps<'a> {
 
 impl<'a> Steps<'a> {
     pub(super) async fn run(mut self, grant: Grant) -> Result<Ending, Error> {
-        let (job, pool) = (self.job, &self.route.pool);
-        if !self.may_go()? {
+        let Some((response, body)) = self.exchange(grant).await? else {
             return Ok(Ending::Deferred);
+        };
+        self.receive(response, body).await
+    }
+
+    /// Gets as far as the head of the reply. `None` if a pause held the request back.
+    async fn exchange(&mut self, grant: Grant) -> Result<Option<(Response, Body)>, Error> {
+        let (job, pool) = (self.job, &self.route.pool);
+        if !self.may_go(self.started)? {
+            return Ok(None);
         }
         let mut connection = pool.checkout(&job.hop).await?;
         self.progress.reused = connection.dialed.is_none();
         self.progress.multiplexed = connection.is_multiplexed();
 
-        let mut message = self.compose();
+        let (mut message, mut began) = (self.compose(), Instant::now());
         // Even a pooled connection may have come after a wait, for another attempt to dial it.
-        let mut go = self.may_go()?;
+        let mut go = self.may_go(began)?;
         if go && self.is_signed() {
             message = Box::pin(self.sign(message)).await?;
-            go = self.may_go()?;
+            began = Instant::now();
+            go = self.may_go(began)?;
             if go && connection.is_closed() {
                 return Err(Error::unsent(ErrorKind::Transport).caused_by(ClosedEarly));
             }
         }
         if !go {
             pool.put_back(connection);
-            return Ok(Ending::Deferred);
+            return Ok(None);
         }
 
-        let (remote, dialed) = (connection.remote, connection.dialed.unwrap_or_default());
+        let (remote, dialed) = (connection.remote, connection.dialed.take());
         let (wrote, mut grant) = (self.progress.wrote.clone(), Some(grant));
-        let began = Instant::now();
         job.exposed.set(true);
         let mut exchange = pin!(connection.exchange(&job.hop, &message, &wrote));
-        let (head, body) = poll_fn(|cx| {
+        let (mut response, body) = poll_fn(|cx| {
             let poll = exchange.as_mut().poll(cx);
             if let Some(grant) = grant.take_if(|_| wrote.get()) {
                 self.progress.bytes_sent = message.body.as_ref().map_or(0, Bytes::len);
@@ -134,33 +141,26 @@ impl<'a> Steps<'a> {
         })
         .await?;
 
-        let fresh = !self.progress.reused;
-        let origin = job.hop.target.origin();
-        let response = Response(Box::new(Parts {
-            target: Some(job.hop.target.clone()),
-            remote,
-            attempts: job.attempts,
-            redirects: job.hop.count,
-            timings: Timings {
-                queue: (self.started - job.submitted).saturating_sub(job.flown),
-                dns: fresh.then_some(dialed.dns),
-                connect: fresh.then_some(dialed.connect),
-                tls: (fresh && origin.secure()).then_some(dialed.tls),
-                first_byte: began.elapsed(),
-                total: job.submitted.elapsed(),
-            },
-            ..head
-        }));
-        self.receive(response, body).await
+        let (parts, dialed, now) = (&mut *response.0, dialed.as_deref(), Instant::now());
+        let secure = job.hop.target.origin().secure();
+        (parts.target, parts.remote) = (Some(job.hop.target.clone()), remote);
+        (parts.attempts, parts.redirects) = (job.attempts, job.hop.count);
+        parts.timings = Timings {
+            queue: (self.started - job.submitted).saturating_sub(job.flown),
+            dns: dialed.map(|it| it.dns),
+            connect: dialed.map(|it| it.connect),
+            tls: dialed.filter(|_| secure).map(|it| it.tls),
+            first_byte: now - began,
+            total: now - job.submitted,
+        };
+        Ok(Some((response, body)))
     }
 
     /// The last word before a step that leads to a write. False if the budget is paused.
-    fn may_go(&self) -> Result<bool, Error> {
-        let expired = || {
-            let passed = self.deadline.get().filter(|&(at, _)| at <= Instant::now());
-            passed.map(|(_, kind)| kind)
-        };
-        match self.job.ticket.interrupted().or_else(expired) {
+    fn may_go(&self, now: Instant) -> Result<bool, Error> {
+        let passed = self.deadline.get().filter(|&(at, _)| at <= now);
+        let expired = passed.map(|(_, kind)| kind);
+        match self.job.ticket.interrupted().or(expired) {
             Some(kind) => Err(Error::unsent(kind)),
             None => Ok(self.route.config.budget.paused_until().is_none()),
         }

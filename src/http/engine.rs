@@ -1,5 +1,5 @@
 //! Connects the machine to the world: feeds it commands, time and grants, and starts the attempts
-//! that it picks. Each attempt is a task of its own, so a wake-up costs the same under any load.
+//! that it picks. Each attempt has a task to itself, so a wake-up costs the same under any load.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -25,7 +25,8 @@ use tokio::{
 use super::{
     Config, Error, ErrorKind, Event, RequestId, State,
     attempt::Route,
-    flight,
+    crew::Crew,
+    flight::Flight,
     inbox::Command,
     job::Job,
     machine::{Lane, Machine, Output, Signal},
@@ -49,6 +50,7 @@ pub(super) struct Engine {
     route: Rc<Route>,
     /// Tends the route's pool. It starts at the first poll.
     keeper: Option<JoinHandle<()>>,
+    crew: Crew,
     machine: Machine<Cost>,
     /// Every request that the machine knows, but for those in flight.
     waiting: BTreeMap<RequestId, Box<Job>>,
@@ -88,6 +90,7 @@ impl Engine {
             route: Route::new(config, shared.clone()),
             shared,
             keeper: None,
+            crew: Crew::default(),
             waiting: BTreeMap::new(),
             asks: HashMap::default(),
             grants: FuturesUnordered::new(),
@@ -286,8 +289,8 @@ impl Engine {
         match granted {
             Ok(grant) => {
                 self.machine.handle_started(id, now);
-                // Boxed, or the runtime would copy this large future several times.
-                actix_rt::spawn(Box::pin(flight::fly(job, grant, self.route.clone())));
+                let route = self.route.clone();
+                self.crew.launch(Flight { job, grant, route });
             }
             Err(error) => {
                 job.result = Some(Err(Error::unsent(ErrorKind::Cost).caused_by(error)));

@@ -1,12 +1,18 @@
-//! The task around one attempt. It ends the attempt at a deadline, a cancellation or a panic, and
+//! The watch over one attempt. It ends the attempt at a deadline, a cancellation or a panic, and
 //! then decides what follows: a result, a redirect or a retry.
 
 use std::{
-    cell::Cell, error::Error as _, future::poll_fn, pin::pin, rc::Rc, task::Poll, time::Duration,
+    cell::Cell,
+    error::Error as _,
+    future::poll_fn,
+    pin::{Pin, pin},
+    rc::Rc,
+    task::Poll,
+    time::Duration,
 };
 
 use ::http::StatusCode;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, Sleep};
 
 use super::{
     Error, ErrorKind, Event, FailedAttempt, Outcome, Response, Verdict,
@@ -23,11 +29,24 @@ use crate::{
     supervise::guarded,
 };
 
-pub(super) async fn fly(mut job: Box<Job>, grant: Grant, route: Rc<Route>) {
+/// An attempt that is cleared to go.
+pub(super) struct Flight {
+    pub(super) job: Box<Job>,
+    pub(super) grant: Grant,
+    pub(super) route: Rc<Route>,
+}
+
+/// `timer` may be set to anything, or have elapsed.
+pub(super) async fn fly(flight: Flight, timer: Pin<&mut Sleep>) {
+    let Flight {
+        mut job,
+        grant,
+        route,
+    } = flight;
     let started = Instant::now();
     job.attempts = job.attempts.saturating_add(u32::from(!job.redirected));
     let mut progress = Progress::default();
-    let ending = watch(&job, grant, &route, started, &mut progress).await;
+    let ending = watch(&job, grant, &route, started, &mut progress, timer).await;
     let mut landing = Landing {
         job: &mut job,
         route: &route,
@@ -53,6 +72,7 @@ async fn watch(
     route: &Route,
     started: Instant,
     progress: &mut Progress,
+    mut timer: Pin<&mut Sleep>,
 ) -> Result<Ending, Error> {
     let allowed = job.request.attempt_timeout;
     let first = match after(started, allowed.unwrap_or(route.config.attempt_timeout)) {
@@ -67,7 +87,7 @@ async fn watch(
         deadline,
         progress,
     };
-    let (mut attempt, mut timer) = (pin!(attempt.run(grant)), pin!(sleep_until(first.0)));
+    let mut attempt = pin!(attempt.run(grant));
     poll_fn(|cx| {
         let _entered = job.span.enter();
         // The attempt goes first, so that a reply that has arrived is not thrown away. It checks

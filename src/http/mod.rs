@@ -10,6 +10,7 @@ mod auth;
 mod config;
 #[cfg(feature = "cookies")]
 mod cookies;
+mod crew;
 pub(crate) mod decode;
 mod engine;
 mod error;

@@ -20,7 +20,9 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
-use super::{Config, Error, ErrorKind, http2, redirect::Hop, response::Parts, shared::Shared};
+use super::{
+    Config, Error, ErrorKind, Response, http2, redirect::Hop, response::Parts, shared::Shared,
+};
 use crate::{
     limit::{Backoff, after},
     net::{Dialer, ExchangeError, ExchangeErrorKind, Origin, Purpose, Timings, h1},
@@ -224,7 +226,7 @@ impl Pool {
         Ok(Connection {
             wire,
             remote,
-            dialed: Some(timings),
+            dialed: Some(Box::new(timings)),
             home,
         })
     }
@@ -291,7 +293,7 @@ pub(super) struct Connection {
     wire: Wire,
     pub(super) remote: Option<SocketAddr>,
     /// `None` if it came from the pool.
-    pub(super) dialed: Option<Timings>,
+    pub(super) dialed: Option<Box<Timings>>,
     /// Connections for hops that have left the origin are not kept.
     home: bool,
 }
@@ -322,23 +324,23 @@ impl Connection {
         hop: &Hop,
         message: &Message<'_>,
         wrote: &Rc<Cell<bool>>,
-    ) -> Result<(Parts, Body), Error> {
+    ) -> Result<(Response, Body), Error> {
         let link = match self.wire {
             Wire::Http1(link) => link,
             Wire::Http2(lease) => {
                 let (head, body) = lease.exchange(hop, message, wrote).await?;
-                return Ok((head, Body::Http2(body)));
+                return Ok((Response(Box::new(head)), Body::Http2(body)));
             }
         };
         let (origin, target, body) = (hop.target.origin(), &message.target, message.body.clone());
         let exchange = link.exchange(origin, &hop.method, target, &message.headers, body, wrote);
         let (head, body) = exchange.await.map_err(broken)?;
-        let head = Parts {
+        let head = Response(Box::new(Parts {
             status: head.status,
             version: head.version,
             headers: head.headers,
             ..Parts::default()
-        };
+        }));
         let (remote, home) = (self.remote, self.home);
         Ok((head, Body::Http1 { body, remote, home }))
     }

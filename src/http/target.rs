@@ -83,7 +83,7 @@ impl Target {
 /// The part of a typed path or URL that may be shown: no credentials and no query.
 pub(super) fn showable(typed: &str) -> &str {
     let path = typed.split(['?', '#']).next().unwrap_or_default();
-    match path.split_once("://").filter(|_| is_full_url(typed)) {
+    match is_full_url(typed).then(|| path.split_once("://")).flatten() {
         // An unencoded `/` in a password would make the rest of it look like a path.
         Some((_, rest)) => {
             let rest = rest.rsplit('@').next().unwrap_or(rest);

@@ -101,3 +101,21 @@ fn the_largest_durations_and_counts_do_not_overflow() {
         assert_eq!(failure(host.get("/").send().await).0, ErrorKind::Status);
     });
 }
+
+#[test]
+fn no_attempt_inherits_the_deadline_of_an_earlier_one() {
+    simulate(1, async {
+        let venue = venue(by_path);
+        let host = start(config(&venue).max_retries(0)).await;
+        let within = |path, allowed| host.post(path).attempt_timeout(allowed).send();
+        for (earlier, later) in [(millis(1_100), secs(5)), (secs(9), secs(2))] {
+            within("/slow", earlier).await.unwrap();
+            let began = Instant::now();
+            assert_eq!(
+                failure(within("/never", later).await),
+                (ErrorKind::AttemptTimeout, Outcome::Unknown)
+            );
+            assert_elapsed(began, later);
+        }
+    });
+}
