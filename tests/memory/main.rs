@@ -3,6 +3,7 @@
 //! These tests count every allocation of the process, so they have a binary of their own and take
 //! turns. `--nocapture` prints the peaks.
 
+mod bursts;
 mod flood;
 mod gauge;
 mod hostile;
