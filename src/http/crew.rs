@@ -3,54 +3,59 @@
 
 use std::{
     cell::RefCell,
+    collections::VecDeque,
     pin::pin,
     rc::{Rc, Weak},
 };
 
 use futures::channel::oneshot;
-use tokio::time::sleep_until;
+use tokio::time::{Instant, sleep_until};
 
 use super::flight::{Flight, fly};
 
 /// Tasks beyond this many end instead of waiting, so that a burst leaves little behind.
 const MAX_IDLE: usize = 64;
 
-type Idle = RefCell<Vec<oneshot::Sender<Flight>>>;
-
 /// Dropping it ends the idle tasks, and each of the others after its attempt.
 #[derive(Default)]
-pub(super) struct Crew(Rc<Idle>);
+pub(super) struct Crew(Rc<RefCell<Roster>>);
+
+#[derive(Default)]
+struct Roster {
+    /// A task has been called for each. Whichever runs first takes the first, which keeps their
+    /// order even when an old timer has woken a task ahead of its call.
+    flights: VecDeque<Flight>,
+    idle: Vec<oneshot::Sender<()>>,
+}
 
 impl Crew {
     pub(super) fn launch(&self, flight: Flight) {
-        let idle = self.0.borrow_mut().pop();
-        let untaken = match idle {
-            Some(task) => task.send(flight).err(),
-            None => Some(flight),
-        };
-        if let Some(flight) = untaken {
+        let mut roster = self.0.borrow_mut();
+        roster.flights.push_back(flight);
+        if roster.idle.pop().is_none_or(|call| call.send(()).is_err()) {
             // Boxed, or the runtime would copy this large future several times.
-            actix_rt::spawn(Box::pin(work(flight, Rc::downgrade(&self.0))));
+            actix_rt::spawn(Box::pin(work(Rc::downgrade(&self.0))));
         }
     }
 }
 
-async fn work(mut flight: Flight, idle: Weak<Idle>) {
-    let mut timer = pin!(sleep_until(flight.job.deadline));
+/// Holds the roster weakly while it waits, so that it ends with the crew.
+async fn work(roster: Weak<RefCell<Roster>>) -> Option<()> {
+    let mut timer = pin!(sleep_until(Instant::now()));
     loop {
+        let flight = roster.upgrade()?.borrow_mut().flights.pop_front()?;
         fly(flight, timer.as_mut()).await;
-        let Some(next) = enlist(&idle) else { return };
-        let Ok(next) = next.await else { return };
-        flight = next;
+        let called = roster.upgrade()?.borrow_mut().enlist()?;
+        called.await.ok()?;
     }
 }
 
-fn enlist(idle: &Weak<Idle>) -> Option<oneshot::Receiver<Flight>> {
-    let idle = idle.upgrade()?;
-    let mut idle = idle.borrow_mut();
-    (idle.len() < MAX_IDLE).then(|| {
-        let (sender, next) = oneshot::channel();
-        idle.push(sender);
-        next
-    })
+impl Roster {
+    fn enlist(&mut self) -> Option<oneshot::Receiver<()>> {
+        (self.idle.len() < MAX_IDLE).then(|| {
+            let (call, called) = oneshot::channel();
+            self.idle.push(call);
+            called
+        })
+    }
 }

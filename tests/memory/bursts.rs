@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, StreamHandler};
 use actix_tether::{Manager, testkit::simulate, ws};
+use futures::future::try_join_all;
 use tokio::time::sleep;
 
 use super::{
@@ -49,7 +50,8 @@ fn the_room_that_a_burst_of_sending_took_is_returned() {
         feed.send("first").await.unwrap();
         let before = Held::now().heap;
 
-        let receipts: Vec<_> = (0..1_000).map(|_| feed.submit("x").unwrap()).collect();
+        // Twice as many would take 128 KiB, which the gauge takes for a pooled buffer.
+        let receipts: Vec<_> = (0..500).map(|_| feed.submit("x").unwrap()).collect();
         for receipt in receipts {
             receipt.await.unwrap();
         }
@@ -58,6 +60,22 @@ fn the_room_that_a_burst_of_sending_took_is_returned() {
         let after = Held::now().heap;
         println!("burst of sending: before {before}, busy {busy}, after {after}");
         assert_eq!(feed.state(), ws::State::Working);
-        assert!(busy > before + 64 * KIB && after < before + 16 * KIB);
+        assert!(busy > before + 32 * KIB && after < before + 16 * KIB);
+    });
+}
+
+#[test]
+fn a_burst_of_requests_leaves_a_bounded_number_of_tasks() {
+    let _turn = TURN.lock();
+    simulate(1, async {
+        let flood = Flood::raw(b"HTTP/1.1 204\r\nConnection: close\r\n\r\n", b"x", 0);
+        let config = flood.reading().http().max_in_flight(500);
+        let host = Manager::start().host(config).await.unwrap();
+        let before = Held::now().tasks;
+        let requests = (0..500).map(|_| host.get("/").send());
+        try_join_all(requests).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+        let left = Held::now().tasks - before;
+        assert!(left < 100, "{left}");
     });
 }

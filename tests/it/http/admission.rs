@@ -1,6 +1,10 @@
 //! Bounds and order.
 
-use actix_tether::{http::Refusal, limit::Priority, testkit::simulate};
+use actix_tether::{
+    http::Refusal,
+    limit::{Budget, Priority},
+    testkit::simulate,
+};
 use futures::future::try_join_all;
 
 use super::*;
@@ -93,6 +97,26 @@ fn the_cap_in_flight_holds_and_a_higher_priority_overtakes() {
         assert_eq!(targets(&venue)[2], "/cancel");
         assert_eq!(host.stats().connections, 2);
     });
+}
+
+#[test]
+fn requests_that_go_at_the_same_instant_are_written_in_order_of_priority() {
+    for allowed in [[secs(5), secs(20)], [secs(20), secs(5)]] {
+        simulate(1, async {
+            let venue = venue(by_path);
+            let budget = Budget::rolling(2, secs(3)).unwrap();
+            let host = start(config(&venue).budget(budget)).await;
+            let earlier = allowed.map(|it| host.get("/slow").attempt_timeout(it).send());
+            try_join_all(earlier).await.unwrap();
+            let calls = [("/low", Priority::Low), ("/high", Priority::High)];
+            let calls = calls.map(|(path, priority)| host.get(path).priority(priority).submit());
+            tokio::time::sleep(secs(1)).await;
+            // The thread is held up past the window, and past the deadline of one earlier attempt.
+            tokio::time::advance(secs(4)).await;
+            try_join_all(calls.map(Result::unwrap)).await.unwrap();
+            assert_eq!(targets(&venue)[2..], ["/high", "/low"]);
+        });
+    }
 }
 
 #[test]
