@@ -62,7 +62,7 @@ expect() {
     fi
 }
 
-# The last command of a script.
+# Prints the counts, and fails unless every check passed.
 summary() {
     echo "$PASSED passed, $FAILED failed"
     ((FAILED == 0 && PASSED > 0))

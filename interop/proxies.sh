@@ -42,5 +42,5 @@ try "socks5://127.0.0.1:$MICROSOCKS_PORT" refused
 try "socks4://127.0.0.1:$DANTE_PORT" works
 try "socks5://127.0.0.1:$DANTE_PORT" works
 
-cargo test --all-features --test it -- --ignored curl_reads_the_same_replies
 summary
+cargo test --all-features --test it -- --ignored curl_reads_the_same_replies

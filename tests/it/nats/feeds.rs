@@ -10,10 +10,7 @@ fn messages_keep_their_bytes_topic_number_and_time_whatever_their_size() {
         let (server, venue) = (Server::start("max_payload: 16KB").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
         let mut local = upstream.events();
-        let _relay = Manager::start()
-            .relay(&server.feed(), upstream.subscriber())
-            .await
-            .unwrap();
+        let _relay = server.relay(&upstream).await;
         let (_remote, mut events) = follow_all(&server).await;
         let topics = [
             "a.b",
@@ -53,10 +50,7 @@ fn all_three_forms_and_the_overflow_policies_work_as_they_do_locally() {
     on_loopback(async {
         let (server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
-        let _relay = Manager::start()
-            .relay(&server.feed(), upstream.subscriber())
-            .await
-            .unwrap();
+        let _relay = server.relay(&upstream).await;
         let remote = server.feed().remote(Start::Oldest);
         let (bot, mut mail) = mailbox();
         remote.subscribe(bot);

@@ -18,7 +18,7 @@ use std::{
 
 use actix_tether::{
     BoxError, Manager,
-    nats::{Broker, Feed, Remote, Start},
+    nats::{Broker, Feed, Relay, Remote, Start},
     testkit::Venue,
     ws::{self, Connection, Event, Events, Meaning, Message, Protocol, Sequence, Session},
 };
@@ -96,6 +96,12 @@ impl Server {
 
     fn feed(&self) -> Feed {
         self.broker().feed("test").unwrap()
+    }
+
+    /// A relay of all of `upstream`, under a manager of its own.
+    async fn relay(&self, upstream: &Connection) -> Relay {
+        let (manager, feed) = (Manager::start(), self.feed());
+        manager.relay(&feed, upstream.subscriber()).await.unwrap()
     }
 
     async fn jetstream(&self) -> async_nats::jetstream::Context {

@@ -45,10 +45,7 @@ fn a_broker_that_comes_back_empty_is_a_marked_hole_and_the_feed_goes_on() {
     on_loopback(async {
         let (mut server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
-        let _relay = Manager::start()
-            .relay(&server.feed(), upstream.subscriber())
-            .await
-            .unwrap();
+        let _relay = server.relay(&upstream).await;
         let (_remote, mut events) = follow_all(&server).await;
         send(&venue, 1..=5);
         expect(&mut events, 1..=5).await;

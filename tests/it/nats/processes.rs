@@ -88,10 +88,7 @@ fn a_bot_that_is_killed_misses_nothing() {
         }
         let (server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
-        let _relay = Manager::start()
-            .relay(&server.feed(), upstream.subscriber())
-            .await
-            .unwrap();
+        let _relay = server.relay(&upstream).await;
         drop(
             server
                 .broker()

@@ -11,10 +11,7 @@ fn a_bot_resumes_after_the_last_message_that_it_took_not_the_last_that_was_queue
     on_loopback(async {
         let (server, venue) = (Server::start("").await, Venue::start());
         let upstream = connection(&venue.ws_url("/")).await;
-        let relay = Manager::start()
-            .relay(&server.feed(), upstream.subscriber())
-            .await
-            .unwrap();
+        let relay = server.relay(&upstream).await;
         send(&venue, 1..=10);
         until(|| relay.stats().published == 10).await;
         resume(&server).await.0.close(secs(60)).await.unwrap();
