@@ -105,3 +105,24 @@ fn reconnects_rotations_and_removals_leave_nothing_behind() {
         assert!(after.tasks <= before.tasks);
     });
 }
+
+#[test]
+fn a_connection_keeps_no_room_for_the_socket_that_it_has_replaced() {
+    let _turn = TURN.lock();
+    simulate(1, async {
+        let config = Flood::frames(b"", b"x", 0).reading().ws();
+        let (manager, mut feeds) = (Manager::start(), Vec::new());
+        for _ in 0..100 {
+            let feed = manager.connection(config.clone()).await.unwrap();
+            feed.connect().await.unwrap();
+            feeds.push(feed);
+        }
+        let before = Held::now().heap;
+        for feed in &feeds {
+            feed.rotate().await.unwrap();
+        }
+        sleep(Duration::from_secs(10)).await;
+        let growth = Held::now().heap.saturating_sub(before);
+        assert!(growth / feeds.len() < 300, "{growth}");
+    });
+}

@@ -190,7 +190,10 @@ impl ConnectionActor {
         while let Some(socket) = self.sockets.get_mut(at) {
             let was_closing = self.core.machine.is_closing();
             match socket.poll(&mut self.core, timer_fired, cx) {
-                Poll::Ready(()) => drop(self.sockets.remove(at)),
+                Poll::Ready(()) => {
+                    self.sockets.remove(at);
+                    self.sockets.shrink_to_fit();
+                }
                 Poll::Pending => at += 1,
             }
             self.cut_over_if_caught_up();
