@@ -1,7 +1,8 @@
 //! Topics as intent: what users want joined, whatever the state of the socket.
 
-use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
+use std::{collections::HashMap, mem, sync::Arc, time::Duration};
 
+use foldhash::fast::FixedState;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::oneshot;
@@ -130,7 +131,8 @@ pub(crate) struct Topics(Mutex<Joined>);
 
 #[derive(Debug, Default)]
 struct Joined {
-    by_name: BTreeMap<Arc<str>, Intent>,
+    /// Users choose the names, and a fixed seed lets a simulation repeat itself.
+    by_name: HashMap<Arc<str>, Intent, FixedState>,
     joins: u64,
     closed: bool,
 }
@@ -199,7 +201,9 @@ impl Topics {
 
     pub(crate) fn states(&self) -> Vec<(String, TopicState)> {
         let state = |(name, intent): (&Arc<str>, &Intent)| (name.to_string(), intent.state.clone());
-        self.0.lock().by_name.iter().map(state).collect()
+        let mut states: Vec<_> = self.0.lock().by_name.iter().map(state).collect();
+        states.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        states
     }
 
     pub(crate) fn wanted(&self, topic: &str) -> Option<Wanted> {
@@ -207,7 +211,9 @@ impl Topics {
     }
 
     pub(crate) fn all_wanted(&self) -> Vec<Wanted> {
-        self.0.lock().by_name.iter().map(wanted).collect()
+        let mut all: Vec<_> = self.0.lock().by_name.iter().map(wanted).collect();
+        all.sort_unstable_by_key(|it| it.order);
+        all
     }
 
     /// Whether that changed anything.

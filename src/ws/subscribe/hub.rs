@@ -1,12 +1,13 @@
 //! The producer's end: offers each batch and event to every subscriber that wants it.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashMap},
     mem,
     sync::Arc,
     task::{Context, Poll, Waker},
 };
 
+use foldhash::fast::FixedState;
 use parking_lot::Mutex;
 
 use super::{
@@ -59,7 +60,8 @@ impl Door {
 pub(crate) struct Hub {
     door: Arc<Door>,
     general: Vec<Slot>,
-    by_topic: BTreeMap<Arc<str>, Vec<Slot>>,
+    /// Users choose the names, and a fixed seed lets a simulation repeat itself.
+    by_topic: HashMap<Arc<str>, Vec<Slot>, FixedState>,
     /// Subscribers that have left are swept out when this many more have entered.
     until_sweep: usize,
     /// The events that tell a late subscriber where the connection stands.
@@ -82,7 +84,7 @@ impl Hub {
         Self {
             door,
             general: Vec::new(),
-            by_topic: BTreeMap::new(),
+            by_topic: HashMap::default(),
             until_sweep: 0,
             standing: [None, None],
             aftermath: Aftermath::default(),
