@@ -23,7 +23,7 @@ const ROUND: usize = 256;
 pub(crate) fn forward<P, M, I>(
     queue: Receiver<P>,
     recipient: Recipient<M>,
-    unpack: fn(Taken<P>) -> I,
+    unpack: impl FnMut(Taken<P>) -> I + Send + 'static,
 ) -> Forwarder
 where
     P: Parcel,
@@ -33,7 +33,7 @@ where
     let mut route = Route {
         queue,
         recipient,
-        unpack,
+        unpack: Box::new(unpack),
         awaited: Box::pin(None),
     };
     Box::pin(async move {
@@ -57,7 +57,7 @@ where
 struct Route<P: Parcel, M: Message<Result = ()> + Send + 'static, I: IntoIterator<Item = M>> {
     queue: Receiver<P>,
     recipient: Recipient<M>,
-    unpack: fn(Taken<P>) -> I,
+    unpack: Box<dyn FnMut(Taken<P>) -> I + Send>,
     awaited: Pin<Box<Option<RecipientRequest<M>>>>,
 }
 

@@ -9,11 +9,13 @@ use tokio::time::timeout;
 
 use super::Clock;
 use crate::{
-    delivery::{Broadcast, Item, Subscription},
+    delivery::{Parcel, Policy, Sender, Subscription, Taken, forward, queue},
     time::Timeframe,
 };
 
-/// A candle has opened. An actor that falls over 1,024 ticks behind loses the oldest.
+const CAPACITY: usize = 1024;
+
+/// A candle has opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tick {
     timeframe: Timeframe,
@@ -32,8 +34,8 @@ impl Tick {
         self.start
     }
 
-    /// How many boundaries before this one got no tick, because the clock jumped forwards or its
-    /// thread stalled.
+    /// How many boundaries before this one got no tick, because the clock jumped forwards, its
+    /// thread stalled, or the actor fell over 1,024 ticks behind.
     pub fn skipped(&self) -> u64 {
         self.skipped
     }
@@ -43,9 +45,17 @@ impl actix::Message for Tick {
     type Result = ();
 }
 
-impl Item for Tick {
-    fn missed(_: u64) -> Option<Self> {
-        None
+impl Parcel for Tick {
+    fn weight(&self) -> usize {
+        1
+    }
+
+    fn messages(&self) -> usize {
+        1
+    }
+
+    fn pick(&self, _: &[usize]) -> Self {
+        *self
     }
 }
 
@@ -55,15 +65,25 @@ pub(super) fn start(
     timeframe: Timeframe,
     recipient: Recipient<Tick>,
 ) -> (Subscription, BoxFuture<'static, ()>) {
-    let ticks = Broadcast::new();
-    let (subscription, forwarder) = ticks.subscribe(recipient, None);
+    let (ticks, queued) = queue(Policy::DropOldest, CAPACITY);
+    let (subscription, mut last) = (queued.subscription(), None);
+    let forwarder = forward(queued, recipient, move |taken: Taken<Tick>| {
+        let Taken::Parcel(tick) = taken else {
+            return None;
+        };
+        // Counted from the last one delivered, which covers any that the queue has dropped.
+        let since = |last| between(timeframe, last, tick.start);
+        let skipped = last.replace(tick.start).and_then(since);
+        let skipped = skipped.unwrap_or(tick.skipped);
+        Some(Tick { skipped, ..tick })
+    });
     let task = async move {
         select(forwarder, pin!(run(clock, timeframe, ticks))).await;
     };
     (subscription, Box::pin(task))
 }
 
-async fn run(mut clock: Clock, timeframe: Timeframe, ticks: Broadcast<Tick>) -> Option<()> {
+async fn run(mut clock: Clock, timeframe: Timeframe, ticks: Sender<Tick>) -> Option<()> {
     clock
         .history
         .wait_for(|history| history.fix.is_some())
@@ -76,14 +96,20 @@ async fn run(mut clock: Clock, timeframe: Timeframe, ticks: Broadcast<Tick>) -> 
         let wait = timeout(left.max(Duration::from_micros(1)), clock.history.changed());
         wait.await.unwrap_or(Ok(())).ok()?;
         let now = clock.now();
-        if let Ok(skipped) = (timeframe.index(now) - timeframe.index(before) - 1).try_into() {
+        if let Some(skipped) = between(timeframe, before, now) {
             let start = timeframe.start(now);
-            ticks.publish(Tick {
+            let tick = Tick {
                 timeframe,
                 start,
                 skipped,
-            });
+            };
+            ticks.push(tick, Box::default());
         }
         before = now;
     }
+}
+
+/// How many candles lie between those of two times. `None` unless the second is in a later one.
+fn between(timeframe: Timeframe, earlier: Timestamp, later: Timestamp) -> Option<u64> {
+    u64::try_from(timeframe.index(later) - timeframe.index(earlier) - 1).ok()
 }

@@ -2,7 +2,7 @@
 
 use std::{cell::Cell, rc::Rc, time::Duration};
 
-use actix::{Actor, Context, Handler, Message, Recipient};
+use actix::{Actor, AsyncContext, Context, Handler, Message, Recipient, WrapFuture};
 use actix_tether::{
     Manager, http,
     limit::{Budget, Cost, Limit, Priority},
@@ -230,6 +230,41 @@ fn after_shutdown_it_still_reads_but_stops_measuring_and_sending() {
         assert!(matches!(measured, Err(SyncError::Stopped)) && summary.is_clean());
         assert_eq!((updates.count().await, ticks.count().await), (1, 0));
         assert_eq!(desk.lead(&clock), 0);
+    });
+}
+
+#[test]
+fn an_actor_that_falls_far_behind_is_told_how_many_ticks_it_lost() {
+    struct Late(mpsc::UnboundedSender<Tick>);
+
+    impl Actor for Late {
+        type Context = Context<Self>;
+
+        fn started(&mut self, ctx: &mut Context<Self>) {
+            ctx.wait(sleep(SECOND * 1_500).into_actor(self));
+        }
+    }
+
+    impl Handler<Tick> for Late {
+        type Result = ();
+
+        fn handle(&mut self, tick: Tick, _: &mut Context<Self>) {
+            let _ = self.0.unbounded_send(tick);
+        }
+    }
+
+    simulate(1, async {
+        let desk = Desk::open().await;
+        let config = desk.config().interval(SECOND * 86_400);
+        let clock = desk.manager.clock(config).await.unwrap();
+        let (sender, received) = mpsc::unbounded();
+        clock.tick("1s".parse().unwrap(), Late(sender).start().recipient());
+        let ticks: Vec<_> = received.take(1_200).collect().await;
+        for pair in ticks.windows(2) {
+            let apart = pair[1].start().duration_since(pair[0].start());
+            assert_eq!(apart.as_secs().unsigned_abs(), pair[1].skipped() + 1);
+        }
+        assert!(ticks.iter().any(|tick| tick.skipped() > 400));
     });
 }
 
