@@ -14,7 +14,7 @@ use crate::{
 
 pub fn tether(job: &Job) -> Result<Sample> {
     System::new().block_on(async {
-        let config = http::Config::new(&job.url("http"))?;
+        let config = http::Config::new(job.url("http"))?;
         let host = Manager::start().host(config).await?;
         let get = async move || Ok(host.get("/").send().await?.into_bytes());
         run(job, |tally| actix::spawn(repeat(get.clone(), tally))).await

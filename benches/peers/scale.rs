@@ -21,7 +21,7 @@ const TOTAL: usize = 20_000;
 /// Queues the requests all at once, then awaits them.
 pub fn requests(job: &Job) -> Result<Sample> {
     System::new().block_on(async {
-        let config = http::Config::new(&job.url("http"))?
+        let config = http::Config::new(job.url("http"))?
             .max_queued_requests(job.work.count)
             .max_queued_bytes(usize::MAX)
             .max_in_flight(job.work.consumers);

@@ -122,7 +122,11 @@ async fn upgrade_reply(choice: usize, bytes: &[u8], reads: [u8; 3]) {
 /// A tunnel opens on the last byte of the proxy's reply, and takes none of the server's.
 async fn proxy_reply(choice: usize, bytes: &[u8], reads: [u8; 3]) {
     let proxy = Proxy::new(PROXIES[choice % 4]).unwrap();
-    let start = HEADS[if choice % 4 == 0 { choice / 4 % 8 } else { 0 }];
+    let start = HEADS[if choice.is_multiple_of(4) {
+        choice / 4 % 8
+    } else {
+        0
+    }];
     let bytes = [start, bytes].concat();
     let open = async |bytes: &[u8], reads| {
         let net = Peer::new(bytes, reads).net().proxy(proxy.clone());
