@@ -38,7 +38,7 @@ usage: cargo bench --manifest-path benches/Cargo.toml --bench peers -- [OPTION].
 
   CASE               run only the cases whose names contain this
   --quick            3 rounds, with a quarter of the messages
-  --rounds N         the number of rounds, 7 by default
+  --rounds N         the number of rounds, 7 by default; close races get 3 or 5 times as many
   --chart FILE       draw the results as SVG
   --run SUITE CLIENT make one run in this process, for a profiler
 
@@ -129,7 +129,7 @@ impl Options {
         for suite in suites {
             let count = suite.entries.len();
             let mut samples = vec![Vec::new(); count];
-            for round in 0..rounds {
+            for round in 0..rounds * suite.repeats {
                 // Each round starts with another client, so that none has a lucky place.
                 for at in (0..count).map(|turn| (turn + round) % count) {
                     samples[at].push(self.measure(&suite, &suite.entries[at])?);

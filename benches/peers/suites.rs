@@ -16,6 +16,8 @@ pub struct Suite {
     pub name: &'static str,
     pub title: &'static str,
     pub columns: &'static [Metric],
+    /// Each round that was asked for is run this many times.
+    pub repeats: usize,
     pub entries: Vec<Entry>,
     pub cases: Vec<Case>,
 }
@@ -96,6 +98,7 @@ fn feeds(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
             .case("feed-stream-tungstenite", STREAM, &[TUNGSTENITE], None)
             .case("feed-batch-floor", BATCH, &[RAW], None),
         Suite::new("4k", "4 KiB text, one subscriber")
+            .repeats(5)
             .with(large, &[STREAM])
             .with(large, &BARE)
             .with(large, &[RAW])
@@ -110,6 +113,7 @@ fn feeds(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
             .case("fanout-batch", BATCH, &[CHANNEL], 0.10)
             .case("fanout-stream", STREAM, &[CHANNEL], 0.30),
         Suite::new("paced", "150-byte text, one per read, 2,000 a second")
+            .repeats(3)
             .columns(&[Metric::Cpu, Metric::P50, Metric::P99])
             .with(paced, &[STREAM, MAILBOX, CHANNEL, TIMED, TUNGSTENITE])
             .case("paced", STREAM, &[CHANNEL], 1.05)
@@ -137,6 +141,7 @@ fn others(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
             .case("send", submits, &[writer], 0.80)
             .case("send-flushing-each", submits, &[eager], None),
         Suite::new("http", "200-byte replies, 32 requests in flight")
+            .repeats(3)
             .with(requests, &[host, reqwest, ("awc", http::awc)])
             .case("http", host, &[reqwest], 0.90),
     ]
@@ -224,6 +229,7 @@ impl Suite {
             name,
             title,
             columns: &[Metric::Cpu],
+            repeats: 1,
             entries: Vec::new(),
             cases: Vec::new(),
         }
@@ -231,6 +237,11 @@ impl Suite {
 
     fn columns(self, columns: &'static [Metric]) -> Self {
         Self { columns, ..self }
+    }
+
+    /// For a close race, whose median would otherwise be decided by the machine's noise.
+    fn repeats(self, repeats: usize) -> Self {
+        Self { repeats, ..self }
     }
 
     fn with(mut self, work: Work, clients: &[Client]) -> Self {
