@@ -52,9 +52,11 @@ pub fn check_bytes(bytes: &[u8], reads: &[usize], limit: usize, deflate: bool) {
     }
     if !deflate {
         let theirs = tungstenite_reads(bytes, Role::Client, limit);
-        // It takes lengths that are not minimal, replaces bad close codes, and refuses 1014.
+        use Violation::{CloseCode, ControlFrame, Length};
+        // It takes lengths that are not minimal, in control frames too, replaces bad close codes,
+        // and refuses 1014.
         match (fault, seen.split_last()) {
-            (Some(Fault::Violation(Violation::Length | Violation::CloseCode)), _) => {
+            (Some(Fault::Violation(Length | ControlFrame | CloseCode)), _) => {
                 assert!(theirs.starts_with(&seen));
             }
             (_, Some((Seen::Close(1014, _), before))) => assert!(theirs.starts_with(before)),

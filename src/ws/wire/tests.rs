@@ -283,3 +283,15 @@ fn an_upgrade_reply_may_agree_only_to_what_was_offered() {
         );
     }
 }
+
+#[test]
+fn a_control_frame_may_not_use_a_long_form_for_a_short_length() {
+    for lead in [0x88, 0x89, 0x8a] {
+        for length in [&[126, 0, 0][..], &[127, 0, 0, 0, 0, 0, 0, 0, 0]] {
+            let bytes = [&[lead], length].concat();
+            let fault = Some(Violation::ControlFrame.into());
+            assert_eq!(decode(&bytes, &[1], 100, false), (Vec::new(), fault));
+            check_bytes(&bytes, &[1], 100, false);
+        }
+    }
+}
