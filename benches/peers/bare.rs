@@ -71,7 +71,7 @@ pub fn raw(job: &Job) -> Result<Sample> {
     let mut left = count / circle.len() * server::frames(circle).len()
         + server::frames(&circle[..count % circle.len()]).len();
     on_tokio(async {
-        let (mut io, mut buffer) = (upgraded(job, 0).await?, vec![0; LARGE]);
+        let (mut io, mut buffer) = (upgraded(job, under_tls(job)).await?, vec![0; LARGE]);
         while left > 0 {
             let read = io.read(&mut buffer).await?;
             meter::start();
@@ -100,7 +100,8 @@ impl Library for Tungstenite {
         let config = WebSocketConfig::default()
             .read_buffer_size(size)
             .max_frame_size(None);
-        Ok(Self::from_raw_socket(upgraded(job, 0).await?, Role::Client, Some(config)).await)
+        let io = upgraded(job, under_tls(job)).await?;
+        Ok(Self::from_raw_socket(io, Role::Client, Some(config)).await)
     }
 
     async fn read(&mut self, tally: &mut Tally) -> Result {
@@ -173,23 +174,28 @@ impl Library for Awc {
 
 pub const ENDED: &str = "the stream ended early";
 
-/// The same TCP, TLS and upgrade for every library that can adopt a stream.
+/// The buffer for a client that makes large reads itself: rustls would cut them down to 4 KiB.
+fn under_tls(job: &Job) -> usize {
+    if job.work.tls { LARGE } else { 0 }
+}
+
+/// The same TCP, TLS and upgrade for every library that can adopt a stream. `buffer` goes on the
+/// socket, below any TLS.
 async fn upgraded(job: &Job, buffer: usize) -> Result<Box<dyn Io>> {
     let socket = TcpStream::connect(("127.0.0.1", job.port)).await?;
     socket.set_nodelay(true)?;
-    let mut io: Box<dyn Io> = if job.work.tls {
-        let connector = TlsConnector::from(job.tls()?);
-        Box::new(connector.connect("127.0.0.1".try_into()?, socket).await?)
-    } else {
-        Box::new(socket)
+    let mut io: Box<dyn Io> = match buffer {
+        0 => Box::new(socket),
+        size => Box::new(BufReader::with_capacity(size, socket)),
     };
+    if job.work.tls {
+        let connector = TlsConnector::from(job.tls()?);
+        io = Box::new(connector.connect("127.0.0.1".try_into()?, io).await?);
+    }
     let request = "GET / HTTP/1.1\r\nsec-websocket-key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
     io.write_all(request.as_bytes()).await?;
     io.flush().await?;
     io.read_exact(&mut vec![0; server::acceptance("").len()])
         .await?;
-    Ok(match buffer {
-        0 => io,
-        size => Box::new(BufReader::with_capacity(size, io)),
-    })
+    Ok(io)
 }
