@@ -24,6 +24,8 @@ use crate::limit::{
 /// A share may be used for this long after it was last written.
 const TERM: Duration = Duration::from_secs(3);
 const RENEW_AFTER: Duration = Duration::from_secs(1);
+/// The pause after the broker has lost the table, in which the others reconnect and write their shares.
+const REGROUP: Duration = Duration::from_secs(5);
 /// The least time between two looks at the demand, for each process in the table.
 const PACE: Duration = Duration::from_millis(2);
 
@@ -265,22 +267,27 @@ impl Keeper {
 
     fn take(&mut self, entry: Option<Entry>) -> Result<(), Error> {
         let revision = entry.as_ref().map_or(0, |entry| entry.revision);
-        match entry.filter(|entry| entry.operation == Operation::Put) {
+        let stored = match entry.filter(|entry| entry.operation == Operation::Put) {
             Some(entry) => {
                 let table = serde_json::from_slice::<Table>(&entry.value).ok();
                 let why = "the stored budget is in a format that this release does not know";
                 let table = table.filter(|table| table.format == FORMAT);
-                self.table = table.ok_or_else(|| Error::new(ErrorKind::Conflict, why))?;
+                Some(table.ok_or_else(|| Error::new(ErrorKind::Conflict, why))?)
             }
-            // The broker has lost the table, but what the others held still counts: put it back.
-            None => self.written = None,
+            None => None,
+        };
+        let wall = wall_now();
+        if self.table.follow(stored, &self.id, wall) {
+            // Our copy may lack the last leases before the loss, so what looks free may not be.
+            self.table.paused_until = self.table.paused_until.max(wall + millis(REGROUP));
+            self.written = None;
         }
         self.revision = revision;
         if self.table.paused_until > self.pause.wall {
             self.pause.wall = self.table.paused_until;
             let until =
                 Duration::from_millis(self.pause.wall).saturating_add(self.broker.max_clock_skew);
-            if let Some(wait) = until.checked_sub(Duration::from_millis(wall_now())) {
+            if let Some(wait) = until.checked_sub(Duration::from_millis(wall)) {
                 self.lease.budget().pause_for(wait);
                 self.pause.local = self.pause.local.max(Some(after(Instant::now(), wait)));
             }

@@ -45,6 +45,23 @@ pub(super) struct Claim {
 }
 
 impl Table {
+    /// Becomes what the broker holds. Returns true if the broker has lost the table that holder `us`
+    /// wrote to, and then keeps the holders that it lost: what they spent still counts.
+    pub(super) fn follow(&mut self, stored: Option<Self>, us: &str, now: u64) -> bool {
+        let Some(stored) = stored else {
+            return self.holders.contains_key(us);
+        };
+        let mut known = std::mem::replace(self, stored);
+        known.prune(now);
+        let is_lost = known.holders.contains_key(us) && !self.holders.contains_key(us);
+        if is_lost {
+            known.holders.append(&mut self.holders);
+            self.holders = known.holders;
+            self.paused_until = self.paused_until.max(known.paused_until);
+        }
+        is_lost
+    }
+
     /// Forgets what can no longer count at `now`, and the wishes of those whose lease has ended.
     pub(super) fn prune(&mut self, now: u64) {
         self.holders.retain(|_, Holder { expires, claims }| {

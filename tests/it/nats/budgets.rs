@@ -152,10 +152,65 @@ fn without_the_broker_it_fails_closed_and_the_count_survives_the_loss_of_the_buc
         server.kill();
         until(|| !try_one(&two)).await;
         assert!(is_refused(&two, 1).await);
-        fs::remove_dir_all(server.folder.path().join("store")).unwrap();
+        server.kill_and_erase();
         server.restart().await;
         spend(&two, 40).await;
         assert!(is_refused(&two, 1).await && is_refused(&one, 1).await);
+    });
+}
+
+/// Restarts the broker so that only the budget opened as `name` can reach it.
+async fn admit(server: &mut Server, name: &str) {
+    let settings = format!("authorization {{ token: {name} }}");
+    server.restart_with(&settings).await;
+}
+
+async fn open_alone(server: &mut Server, name: &str) -> Budget {
+    admit(server, name).await;
+    let broker = Broker::new(server.url().replace("//", &format!("//{name}@"))).unwrap();
+    let limit = Limit::rolling("a", 100, secs(600));
+    broker.budget("account", [limit]).await.unwrap()
+}
+
+async fn pauses_rather_than_grants(budget: &Budget, weight: u32) {
+    tokio::select! {
+        () = spend(budget, weight) => panic!("{weight} more is over the limit"),
+        () = until(|| budget.paused_until().is_some()) => {}
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn the_first_process_back_at_an_empty_broker_waits_for_leases_that_it_never_saw() {
+    on_loopback(async {
+        let mut server = Server::start("").await;
+        let behind = open_alone(&mut server, "behind").await;
+        let unseen = open_alone(&mut server, "unseen").await;
+        spend(&unseen, 60).await;
+        server.kill_and_erase();
+        admit(&mut server, "behind").await;
+        pauses_rather_than_grants(&behind, 41).await;
+        server.restart_with("").await;
+        until(|| unseen.paused_until().is_some()).await;
+        spend(&behind, 40).await;
+        assert!(is_refused(&behind, 1).await);
+    });
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_table_that_a_newcomer_began_at_an_empty_broker_gets_the_lost_leases_back() {
+    on_loopback(async {
+        let mut server = Server::start("").await;
+        let gone = open_alone(&mut server, "gone").await;
+        spend(&gone, 60).await;
+        let witness = open_alone(&mut server, "witness").await;
+        server.kill_and_erase();
+        drop(open_alone(&mut server, "newcomer").await);
+        admit(&mut server, "witness").await;
+        pauses_rather_than_grants(&witness, 41).await;
+        spend(&witness, 1).await;
+        assert!(is_refused(&witness, 40).await);
     });
 }
 

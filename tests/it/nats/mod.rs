@@ -50,21 +50,27 @@ impl Server {
             .local_addr()
             .unwrap()
             .port();
-        let folder = TempDir::new().unwrap();
-        let base =
-            format!("listen: 127.0.0.1:{port}\njetstream {{ store_dir: store, max_file: 8GB }}");
-        fs::write(
-            folder.path().join("nats.conf"),
-            format!("{base}\n{settings}"),
-        )
-        .unwrap();
         let mut server = Self {
             process: None,
             port,
-            folder,
+            folder: TempDir::new().unwrap(),
         };
-        server.restart().await;
+        server.restart_with(settings).await;
         server
+    }
+
+    async fn restart_with(&mut self, settings: &str) {
+        let port = self.port;
+        let base =
+            format!("listen: 127.0.0.1:{port}\njetstream {{ store_dir: store, max_file: 8GB }}");
+        let path = self.folder.path().join("nats.conf");
+        fs::write(path, format!("{base}\n{settings}")).unwrap();
+        self.restart().await;
+    }
+
+    fn kill_and_erase(&mut self) {
+        self.kill();
+        fs::remove_dir_all(self.folder.path().join("store")).unwrap();
     }
 
     fn kill(&mut self) {

@@ -49,8 +49,7 @@ fn a_broker_that_comes_back_empty_is_a_marked_hole_and_the_feed_goes_on() {
         let (_remote, mut events) = follow_all(&server).await;
         send(&venue, 1..=5);
         expect(&mut events, 1..=5).await;
-        server.kill();
-        fs::remove_dir_all(server.folder.path().join("store")).unwrap();
+        server.kill_and_erase();
         send(&venue, 6..=50);
         server.restart().await;
         skip_to(&mut events, |event| matches!(event, Event::Closed(_))).await;
