@@ -1,6 +1,6 @@
 //! Lets the targets in `.ci/fuzz/` reach crate-private parsers. It is not part of the public API.
 
-use std::{rc::Rc, time::Duration};
+use std::{cell::Cell, time::Duration};
 
 use ::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use bytes::Bytes;
@@ -36,7 +36,7 @@ pub async fn exchange(
 ) -> Result<(Reply, bool), ExchangeErrorKind> {
     let (address, dialed) = dial(net, "ws://venue.test").await;
     let link = net::h1::Link::new(dialed.expect("the connector gives a stream"));
-    let (headers, wrote) = (HeaderMap::new(), Rc::default());
+    let (headers, wrote) = (HeaderMap::new(), Cell::new(false));
     let exchange = link.exchange(address.origin(), &method, "/", &headers, None, &wrote);
     let (head, mut rest) = exchange.await.map_err(|error| error.kind())?;
     let mut body = Vec::new();

@@ -1,6 +1,6 @@
 //! What the public API cannot show: the environment, and exact splits of a reply.
 
-use std::{cell::Cell, ffi::OsString, rc::Rc, time::Duration};
+use std::{cell::Cell, ffi::OsString, time::Duration};
 
 use ::http::{HeaderMap, Method};
 use bytes::Bytes;
@@ -137,10 +137,7 @@ async fn exchange(
     target: &str,
     body: Option<Bytes>,
 ) -> Result<(Head, Vec<u8>, Option<Link>), ExchangeError> {
-    let (origin, wrote) = (
-        address("http://h").origin().clone(),
-        Rc::new(Cell::new(false)),
-    );
+    let (origin, wrote) = (address("http://h").origin().clone(), Cell::new(false));
     let (head, mut body) = link
         .exchange(
             &origin,

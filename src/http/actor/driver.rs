@@ -2,7 +2,7 @@
 //! Each attempt has a task to itself, so a wake-up costs the same under any load.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::VecDeque,
     mem,
     rc::Rc,
     sync::Arc,
@@ -48,7 +48,7 @@ pub(super) struct Driver {
     workers: Workers,
     machine: Machine<Cost>,
     /// Every request that the machine knows, but for those in flight.
-    waiting: BTreeMap<RequestId, Box<Job>>,
+    waiting: HashMap<RequestId, Box<Job>>,
     /// The requests whose reply is being streamed. Those may never end, so shutdown ends them.
     streams: HashSet<RequestId>,
     asks: HashMap<Lane<Cost>, Ask>,
@@ -88,7 +88,7 @@ impl Driver {
             shared,
             maintenance: None,
             workers: Workers::default(),
-            waiting: BTreeMap::new(),
+            waiting: HashMap::default(),
             streams: HashSet::default(),
             asks: HashMap::default(),
             grants: FuturesUnordered::new(),
@@ -158,8 +158,7 @@ impl Driver {
         if mem::take(&mut self.turning) {
             self.shared.all.interrupt(ErrorKind::Panicked);
             self.machine = Machine::new(self.context.config.rules);
-            self.waiting.clear();
-            self.finished.clear();
+            self.drop_jobs();
             self.grants.clear();
             self.asks.clear();
         }
@@ -257,6 +256,14 @@ impl Driver {
         self.finished.push_back(job);
     }
 
+    /// Ends every request that is not in flight. The waiting get their results in order.
+    fn drop_jobs(&mut self) {
+        let mut waiting: Vec<_> = self.waiting.drain().collect();
+        waiting.sort_unstable_by_key(|&(id, _)| id);
+        drop(waiting);
+        self.finished.clear();
+    }
+
     fn apply_outputs(&mut self) {
         while let Some(output) = self.machine.poll_output() {
             let (id, kind) = match output {
@@ -344,7 +351,7 @@ impl Driver {
         }
     }
 
-    fn next_deadline(&self) -> Option<Instant> {
+    fn next_deadline(&mut self) -> Option<Instant> {
         match self.closing {
             Closing::No => self.machine.poll_deadline(),
             Closing::By(at) => self.machine.poll_deadline().into_iter().chain([at]).min(),
@@ -355,6 +362,7 @@ impl Driver {
 
 impl Drop for Driver {
     fn drop(&mut self) {
+        self.drop_jobs();
         self.maintenance
             .take()
             .inspect(|maintenance| maintenance.abort());

@@ -4,11 +4,12 @@
 use std::{
     cell::RefCell,
     collections::VecDeque,
+    future::poll_fn,
     pin::pin,
     rc::{Rc, Weak},
+    task::{Poll, Waker},
 };
 
-use futures::channel::oneshot;
 use tokio::time::{Instant, sleep_until};
 
 use crate::{
@@ -31,14 +32,17 @@ struct Queue {
     /// One task is woken for each. Whichever runs first takes the first, which keeps their order
     /// even when an old timer has woken a task early.
     attempts: VecDeque<(Box<Job>, Grant, Rc<AttemptContext>)>,
-    idle: Vec<oneshot::Sender<()>>,
+    idle: Vec<Weak<Idle>>,
 }
+
+/// Holds a task's waker from when it goes idle until it is called.
+type Idle = RefCell<Option<Waker>>;
 
 impl Workers {
     pub(super) fn launch(&self, job: Box<Job>, grant: Grant, context: Rc<AttemptContext>) {
         let mut queue = self.0.borrow_mut();
         queue.attempts.push_back((job, grant, context));
-        if queue.idle.pop().is_none_or(|call| call.send(()).is_err()) {
+        if queue.call().is_none() {
             // Boxed, or the runtime would copy this large future several times.
             actix_rt::spawn(Box::pin(work(Rc::downgrade(&self.0))));
         }
@@ -48,20 +52,35 @@ impl Workers {
 /// Holds the queue weakly while it waits, so that it ends when `Workers` is dropped.
 async fn work(queue: Weak<RefCell<Queue>>) -> Option<()> {
     let mut timer = pin!(sleep_until(Instant::now()));
+    let idle = Rc::new(Idle::default());
     loop {
         let (job, grant, context) = queue.upgrade()?.borrow_mut().attempts.pop_front()?;
         run(job, grant, context, timer.as_mut()).await;
-        let called = queue.upgrade()?.borrow_mut().add_idle()?;
-        called.await.ok()?;
+        idle.replace(Some(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await));
+        queue.upgrade()?.borrow_mut().add_idle(&idle)?;
+        poll_fn(|_| match *idle.borrow() {
+            Some(_) => Poll::Pending,
+            None => Poll::Ready(()),
+        })
+        .await;
     }
 }
 
 impl Queue {
-    fn add_idle(&mut self) -> Option<oneshot::Receiver<()>> {
-        (self.idle.len() < MAX_IDLE).then(|| {
-            let (call, called) = oneshot::channel();
-            self.idle.push(call);
-            called
-        })
+    fn add_idle(&mut self, idle: &Rc<Idle>) -> Option<()> {
+        (self.idle.len() < MAX_IDLE).then(|| self.idle.push(Rc::downgrade(idle)))
+    }
+
+    /// Wakes the task that has waited least, if there is one.
+    fn call(&mut self) -> Option<()> {
+        self.idle.pop()?.upgrade()?.take().map(Waker::wake)
+    }
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        while !self.idle.is_empty() {
+            self.call();
+        }
     }
 }

@@ -78,7 +78,7 @@ pub(super) enum Ending {
 /// What is known of an attempt, however abruptly it ends.
 #[derive(Default)]
 pub(super) struct Progress {
-    pub(super) wrote: Rc<Cell<bool>>,
+    pub(super) wrote: Cell<bool>,
     pub(super) link_state: Option<Rc<LinkState>>,
     pub(super) reused: bool,
     pub(super) multiplexed: bool,
@@ -147,15 +147,15 @@ impl<'a> Exchange<'a> {
         }
         let (link, dialed) = (connection.state.clone(), connection.dialed.take());
         self.progress.link_state = Some(link.clone());
-        let (wrote, mut grant) = (self.progress.wrote.clone(), Some(grant));
+        let (progress, mut grant) = (&mut *self.progress, Some(grant));
         job.maybe_written.set(true);
-        let mut exchange = pin!(connection.exchange(&job.hop, &message, &wrote));
+        let mut exchange = pin!(connection.exchange(&job.hop, &message, &progress.wrote));
         let (mut response, body) = poll_fn(|cx| {
             let poll = exchange.as_mut().poll(cx);
-            if let Some(grant) = grant.take_if(|_| wrote.get()) {
-                self.progress.bytes_sent = message.body.as_ref().map_or(0, Bytes::len) as u64;
+            if let Some(grant) = grant.take_if(|_| progress.wrote.get()) {
+                progress.bytes_sent = message.body.as_ref().map_or(0, Bytes::len) as u64;
                 match job.request.accepted_cost {
-                    Some(_) => self.progress.estimate = Some(grant.spend_estimate()),
+                    Some(_) => progress.estimate = Some(grant.spend_estimate()),
                     None => grant.spend(),
                 }
             }

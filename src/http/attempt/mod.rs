@@ -16,7 +16,7 @@ use std::{
 use tokio::time::{Instant, Sleep};
 
 use self::{
-    exchange::{AttemptContext, Ending, Exchange, Progress},
+    exchange::{AttemptContext, Deadline, Ending, Exchange, Progress},
     retry::Conclusion,
     transfer::Transfer,
 };
@@ -43,15 +43,20 @@ pub(super) async fn run(
     let mut progress = Progress::default();
     let config = &context.config;
     let transfer = (job.upload()).map(|upload| Transfer::new(&job, config, upload));
-    let exchange = Exchange {
-        job: &job,
-        context: &context,
-        started,
-        deadline: &Cell::new(Some(deadline(&job, config, started, Duration::ZERO))),
-        transfer: transfer.as_deref(),
-        progress: &mut progress,
+    let ending = {
+        let (job, transfer) = (&*job, transfer.as_deref());
+        let deadline = &Cell::new(Some(deadline(job, config, started, Duration::ZERO)));
+        let exchange = Exchange {
+            job,
+            context: &context,
+            started,
+            deadline,
+            transfer,
+            progress: &mut progress,
+        };
+        let attempt = pin!(exchange.run(grant));
+        until_interrupted(attempt, job, started, deadline, transfer, timer).await
     };
-    let ending = run_until_interrupted(exchange, grant, timer).await;
     let uploaded = transfer.map(|transfer| {
         let uploaded = (transfer.sent(), transfer.stall(), transfer.duration());
         // This drops the user's stream. The attempt has its ending already, which a panic leaves.
@@ -81,19 +86,14 @@ pub(super) async fn run(
     inbox.push(Command::AttemptEnded { job, signal, again });
 }
 
-async fn run_until_interrupted(
-    exchange: Exchange<'_>,
-    grant: Grant,
+async fn until_interrupted(
+    mut attempt: Pin<&mut impl Future<Output = Result<Ending, Failure>>>,
+    job: &Job,
+    started: Instant,
+    deadline: &Deadline,
+    transfer: Option<&Transfer<'_>>,
     mut timer: Pin<&mut Sleep>,
 ) -> Result<Ending, Failure> {
-    let Exchange {
-        job,
-        started,
-        deadline,
-        transfer,
-        ..
-    } = exchange;
-    let mut attempt = pin!(exchange.run(grant));
     poll_fn(|cx| {
         let _entered = job.span.enter();
         // The attempt goes first, so that a reply that has arrived is not thrown away. It checks

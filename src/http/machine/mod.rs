@@ -55,6 +55,8 @@ pub(super) struct Machine<C> {
     /// In serial mode, everything behind the one request whose turn it is.
     held: BTreeSet<RequestId>,
     timers: BTreeSet<(Instant, Timer, RequestId)>,
+    /// New requests, whose deadlines are not among the timers yet. Most start before they need be.
+    untimed: Vec<(Instant, RequestId)>,
     in_flight: usize,
     outputs: VecDeque<Output<C>>,
 }
@@ -69,6 +71,7 @@ impl<C: Clone + Eq + Hash> Machine<C> {
             ready: BTreeSet::new(),
             held: BTreeSet::new(),
             timers: BTreeSet::new(),
+            untimed: Vec::new(),
             in_flight: 0,
             outputs: VecDeque::new(),
         }
@@ -84,7 +87,7 @@ impl<C: Clone + Eq + Hash> Machine<C> {
             phase: Phase::Held,
         };
         self.entries.insert(id, entry);
-        self.timers.insert((deadline, Timer::Deadline, id));
+        self.untimed.push((deadline, id));
         if self.rules.serial {
             self.held.insert(id);
             self.release();
@@ -105,12 +108,15 @@ impl<C: Clone + Eq + Hash> Machine<C> {
 
     /// An attempt has begun for the request that `poll_next` offered.
     pub(super) fn handle_started(&mut self, id: RequestId, now: Instant) {
+        let Some(entry) = self.entries.get_mut(&id) else {
+            return;
+        };
+        entry.phase = Phase::InFlight(Some(self.health.handle_start(now)));
+        self.in_flight += 1;
         // From here the attempt itself watches the deadline.
-        if let Some(mut entry) = self.detach(id) {
-            entry.phase = Phase::InFlight(Some(self.health.handle_start(now)));
-            self.in_flight += 1;
-            self.entries.insert(id, entry);
-        }
+        self.timers.remove(&(entry.deadline, Timer::Deadline, id));
+        let lane = entry.lane.clone();
+        self.edit_lane(&lane, |queue| _ = queue.ids.remove(&id));
     }
 
     /// What an attempt says about the server. Only its first signal counts.
@@ -170,6 +176,9 @@ impl<C: Clone + Eq + Hash> Machine<C> {
 
     pub(super) fn handle_time(&mut self, now: Instant) {
         self.health.handle_time(now);
+        if self.untimed.iter().any(|&(deadline, _)| deadline <= now) {
+            self.set_timers();
+        }
         while let Some(&(at, timer, id)) = self.timers.first()
             && at <= now
         {
@@ -195,7 +204,8 @@ impl<C: Clone + Eq + Hash> Machine<C> {
     }
 
     /// When `handle_time` is next due.
-    pub(super) fn poll_deadline(&self) -> Option<Instant> {
+    pub(super) fn poll_deadline(&mut self) -> Option<Instant> {
+        self.set_timers();
         let timer = self.timers.first().map(|&(at, ..)| at);
         let health = self.health.deadline(self.candidate().is_some());
         timer.into_iter().chain(health).min()
@@ -216,6 +226,17 @@ impl<C: Clone + Eq + Hash> Machine<C> {
     fn candidate(&self) -> Option<RequestId> {
         let &(_, id) = self.ready.first()?;
         (self.in_flight < self.rules.max_in_flight).then_some(id)
+    }
+
+    /// Gives each new request that still waits its timer.
+    fn set_timers(&mut self) {
+        for (_, id) in self.untimed.drain(..) {
+            if let Some(entry) = self.entries.get(&id)
+                && !matches!(entry.phase, Phase::InFlight(_))
+            {
+                self.timers.insert((entry.deadline, Timer::Deadline, id));
+            }
+        }
     }
 
     /// Lets held requests go: one when no other is under way, or all once serial mode is off.
@@ -278,6 +299,7 @@ impl<C: Clone + Eq + Hash> Machine<C> {
     }
 
     fn fail_waiting(&mut self) {
+        self.set_timers();
         // Exactly the requests that are not in flight have a deadline timer.
         let waiting = self.timers.iter().filter(|(_, t, _)| *t == Timer::Deadline);
         for id in waiting.map(|&(.., id)| id).collect::<BTreeSet<_>>() {

@@ -64,6 +64,16 @@ fn the_window_after_a_pause_grows_with_each_answer_or_second() {
 }
 
 #[test]
+fn a_request_that_is_late_on_arrival_is_not_offered() {
+    let now = Instant::now();
+    let mut machine = loaded(RULES, 1, now);
+    machine.handle_submit(RequestId(1), PLAIN, now);
+    assert_eq!(start_all(&mut machine, now), [0]);
+    assert_eq!(machine.poll_output(), Some(Output::Expired(RequestId(1))));
+    assert_eq!(machine.poll_deadline(), None);
+}
+
+#[test]
 fn attempts_that_fail_together_count_once() {
     let now = Instant::now();
     let mut machine = loaded(RULES, 9, now);
@@ -152,6 +162,6 @@ proptest! {
         }
         prop_assert!(live.is_empty() && machine.is_empty());
         prop_assert!(machine.lanes.is_empty() && machine.ready.is_empty());
-        prop_assert!(machine.timers.is_empty() && machine.held.is_empty());
+        prop_assert!(machine.timers.is_empty() && machine.untimed.is_empty() && machine.held.is_empty());
     }
 }

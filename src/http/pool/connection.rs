@@ -61,7 +61,7 @@ impl Connection {
         self,
         hop: &Hop,
         message: &Message<'_>,
-        wrote: &Rc<Cell<bool>>,
+        wrote: &Cell<bool>,
     ) -> Result<(Response, Body), Failure> {
         let link = match self.wire {
             Wire::Http1(link) => link,

@@ -57,7 +57,7 @@ impl Target {
             (target.into_owned(), address.basic_auth())
         } else {
             let filled = fill(path, params)?;
-            if let Some(name) = placeholder(split_query(&filled).0) {
+            if let Some(name) = placeholder(&filled) {
                 let advice = format!("`{{{name}}}` in the path was given no value");
                 return Err(ConfigError::new("param", ConfigErrorKind::Missing, advice));
             }
@@ -178,7 +178,11 @@ fn fill<'a>(typed: &'a str, params: &[(String, String)]) -> Result<Cow<'a, str>,
     Ok(filled)
 }
 
-fn placeholder(path: &str) -> Option<&str> {
+fn placeholder(target: &str) -> Option<&str> {
+    let first = target
+        .bytes()
+        .position(|byte| matches!(byte, b'{' | b'?'))?;
+    let (path, _) = split_query(&target[first..]);
     let is_name = |name: &&str| {
         !name.is_empty()
             && name

@@ -173,8 +173,12 @@ fn transfer_codings(headers: &mut HeaderMap) -> Result<Option<Framing>, Exchange
 }
 
 fn content_length(headers: &mut HeaderMap) -> Result<Option<u64>, ExchangeError> {
-    if !headers.contains_key(CONTENT_LENGTH) {
+    let mut lines = headers.get_all(CONTENT_LENGTH).into_iter();
+    let Some(first) = lines.next() else {
         return Ok(None);
+    };
+    if let (length @ Some(_), None) = (number(first.as_bytes(), 10), lines.next()) {
+        return Ok(length);
     }
     let mut lengths = list(headers, CONTENT_LENGTH).map(|length| number(length, 10));
     let length = lengths

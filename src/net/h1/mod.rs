@@ -54,7 +54,7 @@ impl Link {
         target: &str,
         headers: &HeaderMap,
         body: Option<Bytes>,
-        wrote: &Rc<Cell<bool>>,
+        wrote: &Cell<bool>,
     ) -> Result<(Head, Body), ExchangeError> {
         let (forward, last) = (self.forward.as_deref(), &mut *self.last);
         let request = Request::new(origin, method, target, headers, body, forward, last)?;
@@ -71,7 +71,7 @@ impl Link {
         target: &str,
         headers: &HeaderMap,
         length: Option<u64>,
-        wrote: &Rc<Cell<bool>>,
+        wrote: &Cell<bool>,
     ) -> Result<
         (
             Writer,

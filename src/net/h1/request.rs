@@ -48,8 +48,8 @@ pub(in crate::net) struct Request {
     body: Pieces,
 }
 
-/// A connection's last request head. The next usually has the same headers, which then need not be
-/// put in awc's types again.
+/// A connection's last request head. What the next has in common with it, which is usually the
+/// headers, need not be put in awc's types again.
 #[derive(Default)]
 pub(in crate::net) struct LastHead {
     headers: Vec<(HeaderName, HeaderValue)>,
@@ -134,10 +134,15 @@ impl Request {
         let shared = last.with_headers(origin, headers, forward);
         let shared = shared.ok_or_else(|| invalid("a header is invalid"))?;
         let head = Rc::make_mut(shared);
-        head.method = actix_http::Method::from_bytes(method.as_str().as_bytes())
-            .map_err(|_| invalid("the method is invalid"))?;
-        head.uri = uri(forward.map(|_| origin), target)
-            .ok_or_else(|| invalid("the path and query are over 64 KiB"))?;
+        if head.method != method.as_str() {
+            head.method = actix_http::Method::from_bytes(method.as_str().as_bytes())
+                .map_err(|_| invalid("the method is invalid"))?;
+        }
+        let written = head.uri.path_and_query().map(|it| it.as_str());
+        if forward.is_some() || written != Some(target) {
+            head.uri = uri(forward.map(|_| origin), target)
+                .ok_or_else(|| invalid("the path and query are over 64 KiB"))?;
+        }
 
         let body = match body {
             Some(body) if *method == Method::HEAD && !body.is_empty() => {

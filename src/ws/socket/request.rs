@@ -1,6 +1,6 @@
 //! One attempt at a feed of server-sent events, from the budgets to a checked reply.
 
-use std::{cell::Cell, rc::Rc, sync::Arc, time::Duration};
+use std::{cell::Cell, sync::Arc, time::Duration};
 
 use ::http::{
     HeaderMap, HeaderValue, Method, StatusCode,
@@ -45,7 +45,7 @@ pub(super) async fn request(
     last_id: Option<Arc<str>>,
     busy_poll_for: Duration,
 ) -> Result<Upgraded, Ending> {
-    let wrote = Rc::default();
+    let wrote = Cell::new(false);
     open(&config, dial, last_id, busy_poll_for, &wrote)
         .await
         .map_err(|error| {
@@ -65,7 +65,7 @@ async fn open(
     dial: Dial,
     last_id: Option<Arc<str>>,
     busy_poll_for: Duration,
-    wrote: &Rc<Cell<bool>>,
+    wrote: &Cell<bool>,
 ) -> Result<Upgraded, Error> {
     let settings = &*config.0;
     let mut grants = acquire_both(settings).await?;
