@@ -209,12 +209,18 @@ fn read_array<const N: usize>(client: &mut Client) -> io::Result<[u8; N]> {
     client.read_exact(&mut bytes).map(|()| bytes)
 }
 
-/// One thread for all connections, so that a client's write seldom pays for waking the server.
+/// One thread for all connections. It never sleeps: on loopback the client's write would pay for
+/// waking it, which no client pays for a remote server.
 async fn answer_requests(listener: TcpListener, body: &str) -> Result {
     let head = "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length";
     let reply = format!("{head}: {}\r\n\r\n{body}", body.len());
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
+    tokio::spawn(async {
+        loop {
+            tokio::task::yield_now().await;
+        }
+    });
     loop {
         let (mut socket, reply) = (listener.accept().await?.0, reply.clone());
         socket.set_nodelay(true)?;
