@@ -63,7 +63,7 @@ impl Socket {
             Output::StillUnanswered(_) | Output::JoinTimedOut { .. } => {}
             Output::Renewed => self.renewal.awaiting_venue.answer(&Ok(())),
             Output::Liveness(timeouts) => self.liveness.set_timeouts(timeouts),
-            Output::Quiet(topic) if role == Role::Current => {
+            Output::Quiet(topic) if matches!(role, Role::Current | Role::Closing) => {
                 core.tracker
                     .iter_mut()
                     .for_each(|it| it.handle_quiet(&topic));

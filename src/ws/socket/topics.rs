@@ -4,8 +4,8 @@ use std::{mem, sync::Arc};
 
 use super::Socket;
 use crate::ws::{
-    Error, ErrorKind, Event, JoinError, Stage, TopicEventKind, TopicState, clock::Now, core::Core,
-    machine::Role, protocol::Sink,
+    Error, ErrorKind, Event, JoinError, Stage, TopicEvent, TopicEventKind, TopicState, clock::Now,
+    core::Core, machine::Role, protocol::Sink,
 };
 
 /// How many rotations in a row fail for the sake of a topic that the new socket cannot get.
@@ -88,6 +88,15 @@ impl Socket {
         core.was_silent &= !is_confirmed;
         match core.machine.role(self.id) {
             Role::Current => core.set_topic_state(topic, state, has_ended),
+            Role::Closing if state == TopicState::Completed => {
+                core.set_topic_state(topic, state, has_ended);
+            }
+            // The next socket may have another config, so it judges the topic afresh.
+            Role::Closing => {
+                if let Some(kind @ TopicEventKind::Refused { .. }) = state.event() {
+                    core.batcher.event(TopicEvent::new(Some(topic), kind));
+                }
+            }
             Role::Standby if !is_confirmed && core.machine.is_standby_ready() => {
                 self.would_lose_topics(core);
             }

@@ -176,3 +176,26 @@ fn a_protocol_that_makes_no_join_can_say_why() {
         assert_eq!(rig.story().await, "refused : it has no name");
     });
 }
+
+#[test]
+fn a_topic_that_ends_or_goes_quiet_while_the_connection_closes_is_reported() {
+    simulate(1, async {
+        let mut rig = Rig::new(Plain::default(), |it| it).await;
+        rig.feed.join(ws::Join::new("a").quiet_after(ms(200)));
+        rig.feed.join("b");
+        rig.feed.join("c");
+        let session = rig.dial().await;
+        assert_eq!(accept_join(&session).await, ["a", "b", "c"]);
+        assert_eq!(rig.story().await, "open, ready");
+        let _keeps_it_open = rig.feed.call(call(json!({})));
+        let _call: Value = session.recv_json().await;
+        rig.feed.disconnect();
+        sleep(ms(1)).await;
+        session.send(control(json!({ "ended": "b" })));
+        session.send(control(json!({ "completed": "c" })));
+        let story = rig.story_of(ms(300)).await;
+        assert_eq!(story, "refused b: delisted, completed c, quiet a");
+        session.reset();
+        assert_eq!(accept_join(&rig.dial().await).await, ["a", "b"]);
+    });
+}
