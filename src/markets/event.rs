@@ -115,6 +115,9 @@ impl Notice {
 
 impl fmt::Display for Notice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.venue().is_empty() {
+            write!(f, "{} ", self.venue())?;
+        }
         write!(f, "{}: {}", self.symbol(), self.doubt.cause)?;
         (self.doubt.detail.iter()).try_for_each(|detail| write!(f, ": {detail}"))
     }

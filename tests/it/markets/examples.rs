@@ -11,7 +11,7 @@ async fn with_no_arguments_market_goes_through_a_lost_update() {
     let (code, stdout, stderr) = run("market", &[]).await;
     assert_eq!(code, 0, "{stderr}");
     let (before, after) = stdout
-        .split_once("stale: BTC-USDT: a message was lost\n")
+        .split_once("stale: okx BTC-USDT: a message was lost\n")
         .unwrap();
     assert!(before.contains(" bids ") && after.contains(" bids "));
 }
@@ -90,7 +90,7 @@ async fn market_exits_1_if_no_market_can_be_had_and_2_on_bad_usage() {
     let (code, stdout, stderr) = run("market", &["kraken", "NOPE", "--ws", &ws]).await;
     assert_eq!(code, 1);
     assert!(
-        stdout.starts_with("stale: NOPE") && stderr.contains("not supported"),
+        stdout.starts_with("stale: kraken NOPE") && stderr.contains("not supported"),
         "{stderr}"
     );
     // The venue has no such path, so the connection gives up.
