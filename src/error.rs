@@ -111,12 +111,21 @@ pub enum ReconfigureError {
 
 /// Text is not the JSON that was expected.
 ///
-/// It gives the position but quotes no value, which may be a secret.
+/// It gives the position and what was expected there, but quotes no value, which may be a secret.
+///
+/// ```
+/// # use actix_tether::http::{HeaderMap, Response, StatusCode};
+/// let response = Response::new(StatusCode::OK, HeaderMap::new(), r#"["secret, expected too"]"#);
+/// let error = response.json::<Vec<u64>>().unwrap_err();
+/// assert_eq!(
+///     std::error::Error::source(&error).unwrap().to_string(),
+///     "JSON: the value at line 1 column 23 does not fit the expected type: u64",
+/// );
+/// ```
 #[derive(Clone, Debug)]
 pub struct JsonError {
     position: (usize, usize),
-    /// `None` if serde's words would quote a value.
-    description: Option<Box<str>>,
+    description: Box<str>,
 }
 
 impl JsonError {
@@ -131,26 +140,36 @@ impl JsonError {
     }
 
     pub(crate) fn new(error: serde_json::Error) -> Self {
+        let (line, column, mut text) = (error.line(), error.column(), error.to_string());
         // serde quotes the value in a mismatch, but not in a syntax error or a missing field.
-        let text = error.to_string();
-        let is_safe = !error.is_data() || text.starts_with("missing field");
+        if error.is_data() && !text.starts_with("missing field") {
+            let expected = expected(&text).map(|it| format!(": {it}"));
+            let expected = expected.unwrap_or_default();
+            text = format!(
+                "the value at line {line} column {column} does not fit the expected type{expected}"
+            );
+        }
         Self {
-            position: (error.line(), error.column()),
-            description: is_safe.then(|| text.into()),
+            position: (line, column),
+            description: text.into(),
         }
     }
 }
 
+/// The end of one of serde's own messages, which describes the type and follows the value.
+fn expected(mismatch: &str) -> Option<&str> {
+    let starts = ["invalid type: ", "invalid value: ", "invalid length "];
+    starts.iter().find(|start| mismatch.starts_with(*start))?;
+    let (_, rest) = mismatch.rsplit_once(", expected ")?;
+    Some(
+        rest.rsplit_once(" at line ")
+            .map_or(rest, |(words, _)| words),
+    )
+}
+
 impl fmt::Display for JsonError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (line, column) = self.position;
-        match &self.description {
-            Some(description) => write!(f, "JSON: {description}"),
-            None => write!(
-                f,
-                "JSON: the value at line {line} column {column} does not fit the expected type"
-            ),
-        }
+        write!(f, "JSON: {}", self.description)
     }
 }
 
