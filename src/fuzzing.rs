@@ -140,17 +140,14 @@ pub fn decode(
     decoder.finish().is_ok()
 }
 
-/// The server-sent events in `chunks`, and whether the stream kept within `limit`.
-pub fn events(chunks: Vec<Bytes>, limit: usize) -> (Vec<ServerEvent>, bool) {
+/// The server-sent events in `chunks`, with `None` for each that is over `limit`.
+pub fn events(chunks: Vec<Bytes>, limit: usize) -> Vec<Option<ServerEvent>> {
     let (mut parser, mut events) = (Parser::new(limit, None), Vec::new());
     for chunk in chunks {
         let mut rest = &chunk[..];
         while let Some(event) = parser.next(&mut rest).transpose() {
-            match event {
-                Ok(event) => events.push(ServerEvent::new(event)),
-                Err(_) => return (events, false),
-            }
+            events.push(event.ok().map(ServerEvent::new));
         }
     }
-    (events, true)
+    events
 }

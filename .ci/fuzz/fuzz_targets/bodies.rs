@@ -4,7 +4,10 @@
 
 use std::io::Read;
 
-use actix_tether::{fuzzing, http::HeaderValue};
+use actix_tether::{
+    fuzzing,
+    http::{HeaderValue, ServerEvent},
+};
 use flate2::{
     Compression,
     read::{GzEncoder, ZlibEncoder},
@@ -82,7 +85,7 @@ fn encoded_body(choice: usize, body: &[u8], size: usize) {
     assert_eq!(decode(&encoding, short, size), None);
 }
 
-fn events(bytes: &[u8], limit: usize, size: usize) -> (Vec<actix_tether::http::ServerEvent>, bool) {
+fn events(bytes: &[u8], limit: usize, size: usize) -> Vec<Option<ServerEvent>> {
     let chunks = bytes.chunks(size).map(|chunk| chunk.to_vec().into());
     fuzzing::events(chunks.collect(), limit)
 }
@@ -91,7 +94,14 @@ fn any_events(bytes: &[u8], limit: usize, size: usize) {
     let bytes = [b"data:", bytes].concat();
     let whole = events(&bytes, limit, usize::MAX);
     assert_eq!(whole, events(&bytes, limit, size));
-    for event in whole.0 {
+    // What is over the limit is skipped, and takes no later event with it.
+    let followed = events(
+        &[&bytes[..], b"\n\n\ndata\n\n"].concat(),
+        limit.max(4),
+        size,
+    );
+    assert!(matches!(followed.last(), Some(Some(last)) if last.data().is_empty()));
+    for event in whole.iter().flatten() {
         assert!(event.data().chars().count() <= limit);
         assert!(!event.data().contains('\r') && !event.name().is_empty());
     }
@@ -101,7 +111,11 @@ fn sent_event(data: &str, choice: usize, size: usize) {
     let (data, end) = (data.replace('\r', ""), ["\n", "\r", "\r\n"][choice % 3]);
     let lines = data.split('\n').map(|line| format!("data: {line}{end}"));
     let text = format!("\u{feff}id: 7{end}:{end}{}{end}", String::from_iter(lines));
-    let (events, _) = events(text.as_bytes(), usize::MAX, size);
-    let events: Vec<_> = events.iter().map(|it| (it.data(), it.id())).collect();
+    let events = events(text.as_bytes(), usize::MAX, size);
+    let events: Vec<_> = events
+        .iter()
+        .flatten()
+        .map(|it| (it.data(), it.id()))
+        .collect();
     assert_eq!(events, [(&data[..], Some("7"))]);
 }
