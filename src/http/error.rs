@@ -179,11 +179,14 @@ impl Failure {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Outcome {
-    /// No byte of the request was written. It is safe to send again.
+    /// No byte of the request was written, or an HTTP/2 server promised that it did not act. It is
+    /// safe to send again.
     NotSent,
     /// The server replied, and its status says what it did.
     Answered,
-    /// The server may have acted: an attempt was written and got no whole reply, a 408 or a 5xx.
+    /// The server may have acted. An attempt was written and got no whole reply, a 408, a 5xx or a
+    /// [`Verdict::Unknown`](super::Verdict::Unknown); or an order was redirected, and the request
+    /// that followed failed.
     Unknown,
 }
 

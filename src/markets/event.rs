@@ -7,7 +7,10 @@ use tokio::time::Instant;
 use super::{Book, Quote, Trade, name::Name};
 use crate::limit::system_time;
 
-/// News of one market.
+/// A book, quote or trade of one market, or a warning about it.
+///
+/// A failure is an event too: [`Stale`](Self::Stale) for books and quotes, and [`Gap`](Self::Gap)
+/// for trades. The feed goes on trying to heal every [`Cause`] but `Stopped`.
 ///
 /// ```
 /// use actix_tether::{BoxError, Manager, markets::{Cause, Event, Feed}};

@@ -26,8 +26,6 @@ const MAX_HEADERS: usize = 1024;
 /// which can [`send`](Request::send) itself. [`Request::get`] and its kin give a plain `Request`,
 /// for [`Host::submit`](super::Host::submit) or a [`Submit`](super::Submit) message.
 ///
-/// Setters do not fail. The first mistake is kept, and refuses the request when it is submitted.
-///
 /// ```
 /// use actix_tether::{BoxError, Manager, http, testkit::{Reply, Venue, simulate}};
 /// use actix_tether::limit::Priority;
@@ -51,6 +49,12 @@ const MAX_HEADERS: usize = 1024;
 ///     Ok::<(), BoxError>(())
 /// }).unwrap();
 /// ```
+///
+/// # Errors
+///
+/// Setters do not fail. The first mistake is kept, and the request fails with
+/// [`ErrorKind::Invalid`](super::ErrorKind::Invalid) when it is submitted. Otherwise it fails as
+/// [`Host::send`](super::Host::send) does.
 #[derive(Clone)]
 #[must_use = "a request does nothing until it is sent or submitted"]
 pub struct Request<To = ()> {
