@@ -1,6 +1,6 @@
 //! What the typed clients share: the options of a call, and the ways in which it fails.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -12,12 +12,12 @@ use crate::{
 };
 
 /// A typed call gave no value. `E` is the error that the server answers with.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CallError<E> {
     /// Not sent: the request is not one that the protocol allows.
     #[error("the request cannot be encoded")]
-    Encode(#[source] serde_json::Error),
+    Encode(#[source] Arc<serde_json::Error>),
     /// No reply came. Ask [`SendError::may_have_been_sent`] before making the call again.
     #[error(transparent)]
     Send(SendError),
@@ -65,7 +65,7 @@ impl Caller {
         async {
             let pending = match pending {
                 Ok(pending) => pending,
-                Err(error) => return Err(CallError::Encode(error)),
+                Err(error) => return Err(CallError::Encode(error.into())),
             };
             pending.await.map_err(CallError::Send)
         }

@@ -5,7 +5,7 @@
 
 use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
-use futures::{StreamExt, future::BoxFuture, stream::BoxStream};
+use futures::{StreamExt, stream::BoxStream};
 use serde::{Deserialize, Deserializer, Serialize, de, de::DeserializeOwned, ser::Error as _};
 use serde_json::{Map, Value, json};
 use tokio::time::sleep;
@@ -47,8 +47,8 @@ type Failure = CallError<json_rpc::Error>;
 /// let mut chain = Follower::new(Client::new(node), filter)?.first_block(21_000_000).logs::<Value>();
 /// while let Some(progress) = chain.next().await {
 ///     match progress? {
-///         Progress::Logs { blocks, logs } => println!("{} logs in {blocks:?}", logs.len()),
-///         Progress::Replaced { first_block } => println!("undo the logs from {first_block} on"),
+///         Progress::Logs { blocks, logs, .. } => println!("{} logs in {blocks:?}", logs.len()),
+///         Progress::Replaced { first_block, .. } => println!("undo the logs from {first_block} on"),
 ///     }
 /// }
 /// # Ok(()) }
@@ -67,6 +67,7 @@ pub struct Follower {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Progress<T> {
     /// The next blocks have been searched.
+    #[non_exhaustive]
     Logs {
         /// Their numbers. To resume after a restart, store the one that follows the last.
         blocks: RangeInclusive<u64>,
@@ -75,6 +76,7 @@ pub enum Progress<T> {
     },
     /// A reorganisation has replaced blocks that were delivered. Undo the logs of `first_block` and
     /// all later blocks: those that still hold come again.
+    #[non_exhaustive]
     Replaced {
         /// The start of an earlier [`Logs`](Self::Logs), at or before the first block that changed.
         first_block: u64,
@@ -82,7 +84,7 @@ pub enum Progress<T> {
 }
 
 /// A [`Follower`] is not making progress. No block has been skipped.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum FollowError {
     /// Three tries in a row have failed, the last with this error. If you read on, it tries again.
@@ -228,7 +230,7 @@ impl Search {
     async fn step<T: DeserializeOwned + 'static>(
         &mut self,
     ) -> Result<Option<Progress<T>>, Failure> {
-        let latest = self.header("latest".into()).await?;
+        let latest = self.header(None).await?;
         let confirmed = latest.number.checked_sub(self.options.confirmations);
         let first = *self.next.get_or_insert(confirmed.unwrap_or(0));
         let Some(confirmed) = confirmed.filter(|confirmed| *confirmed >= first) else {
@@ -243,7 +245,7 @@ impl Search {
 
         let last = match confirmed.min(first.saturating_add(self.span - 1)) {
             number if number == latest.number => latest,
-            number => self.header(hex(number)).await?,
+            number => self.header(Some(number)).await?,
         };
         let is_parent = |it: &Delivered| it.last.hash == last.parent_hash;
         if !self.trail.back().is_some_and(is_parent)
@@ -282,7 +284,7 @@ impl Search {
             Err(_) => (last.number.saturating_sub(first) / 2).max(1),
         };
         let logs = logs?;
-        let holds = is_single || self.header(hex(last.number)).await?.hash == last.hash;
+        let holds = is_single || self.header(Some(last.number)).await?.hash == last.hash;
         Ok(holds.then_some(logs))
     }
 
@@ -290,7 +292,7 @@ impl Search {
     async fn take_back<T>(&mut self) -> Result<Option<Progress<T>>, Failure> {
         let mut kept = self.trail.len();
         for Delivered { last, .. } in self.trail.iter().rev() {
-            if self.header(hex(last.number)).await?.hash == last.hash {
+            if self.header(Some(last.number)).await?.hash == last.hash {
                 break;
             }
             kept -= 1;
@@ -312,8 +314,17 @@ impl Search {
         }
     }
 
-    fn header(&self, block: String) -> BoxFuture<'static, Result<Header, Failure>> {
-        (self.options.client).call("eth_getBlockByNumber", (block, false))
+    /// That of the latest block, for `None`. One of another number would skip or repeat blocks, so
+    /// it counts as no result.
+    fn header(&self, number: Option<u64>) -> impl Future<Output = Result<Header, Failure>> + use<> {
+        let params = (number.map_or("latest".into(), hex), false);
+        let call = (self.options.client).call::<Header>("eth_getBlockByNumber", params);
+        async move {
+            let is_asked = |it: &Header| number.is_none_or(|number| it.number == number);
+            Some(call.await?)
+                .filter(is_asked)
+                .ok_or(CallError::NoResult)
+        }
     }
 }
 

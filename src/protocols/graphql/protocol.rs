@@ -27,7 +27,8 @@ const UNAUTHORIZED: u16 = 4401;
 const FORBIDDEN: u16 = 4403;
 const SUBPROTOCOL_NOT_ACCEPTABLE: u16 = 4406;
 
-/// `graphql-transport-ws` as a connection's [`Protocol`].
+/// The options of `graphql-transport-ws`, which [`configure`](Self::configure) makes a connection's
+/// [`Protocol`].
 ///
 /// ```
 /// use actix_tether::{protocols::graphql::GraphQl, ws};
@@ -44,6 +45,11 @@ const SUBPROTOCOL_NOT_ACCEPTABLE: u16 = 4406;
 pub struct GraphQl {
     rules: Rules,
     login: Option<Login>,
+}
+
+#[derive(Clone, Default)]
+struct Socket {
+    options: GraphQl,
     /// Whether any socket's login was accepted.
     has_worked: Arc<AtomicBool>,
     subscriptions: HashMap<u64, Subscription>,
@@ -87,10 +93,6 @@ impl GraphQl {
         Self {
             rules: Rules::new().silent_joins(Duration::from_secs(1)),
             login: None,
-            has_worked: Arc::default(),
-            subscriptions: HashMap::new(),
-            ids: HashMap::new(),
-            answered: HashSet::new(),
         }
     }
 
@@ -119,12 +121,17 @@ impl GraphQl {
     /// # Errors
     ///
     /// As [`Config::subprotocol`].
-    pub fn configure(mut self, config: Config) -> Result<Config, ConfigError> {
-        self.has_worked = Arc::default();
+    pub fn configure(self, config: Config) -> Result<Config, ConfigError> {
+        let socket = Socket {
+            options: self,
+            ..Socket::default()
+        };
         let config = config.subprotocol("graphql-transport-ws")?;
-        Ok(config.protocol(move || self.clone()))
+        Ok(config.protocol(move || socket.clone()))
     }
+}
 
+impl Socket {
     fn read_call(
         &mut self,
         id: u64,
@@ -177,14 +184,14 @@ impl GraphQl {
     }
 }
 
-impl Protocol for GraphQl {
+impl Protocol for Socket {
     fn rules(&self) -> Rules {
-        self.rules.clone().topics_per_request(1)
+        self.options.rules.clone().topics_per_request(1)
     }
 
     fn login(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
         let mut init = json!({ "type": "connection_init" });
-        if let Some(payload) = &self.login {
+        if let Some(payload) = &self.options.login {
             init["payload"] = payload(session)?;
             if !init["payload"].is_object() {
                 return Err("the login payload must be a JSON object".into());
@@ -194,7 +201,7 @@ impl Protocol for GraphQl {
     }
 
     fn renew(&mut self, session: &mut Session) -> Result<Option<Payload>, BoxError> {
-        if self.login.is_some() {
+        if self.options.login.is_some() {
             session.act(Action::Rotate);
         }
         Ok(None)

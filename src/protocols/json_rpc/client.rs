@@ -117,7 +117,7 @@ impl Client {
     /// [`CallError::Encode`] or [`CallError::Send`].
     pub async fn notify(&self, method: &str, params: impl Serialize) -> Outcome<()> {
         let text = Request::new(method, params).and_then(|it| it.encode());
-        let mut message = Outgoing::new(text.map_err(CallError::Encode)?)
+        let mut message = Outgoing::new(text.map_err(|it| CallError::Encode(it.into()))?)
             .cost(self.0.cost.clone().unwrap_or_default());
         if let Some(timeout) = self.0.timeout {
             message = message.expires_in(timeout);

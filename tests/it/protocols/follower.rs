@@ -23,6 +23,8 @@ struct Chain {
     cap: Option<usize>,
     /// How many blocks are replaced just before the next `eth_getLogs` is answered.
     ambush: usize,
+    /// Answers every request for a header with that of this block, but for the latest.
+    stuck_at: Option<usize>,
     calls: usize,
 }
 
@@ -44,7 +46,7 @@ impl Chain {
                 let at = if param == "latest" {
                     self.blocks.len() - 1
                 } else {
-                    number(param)
+                    self.stuck_at.unwrap_or(number(param))
                 };
                 let header = |id: &u64| {
                     let parent = at.checked_sub(1).map_or(0, |it| self.blocks[it]);
@@ -125,12 +127,12 @@ impl Rig {
         let mut errors = 0;
         while let Ok(item) = timeout(idle, self.stream.next()).await {
             match item.unwrap() {
-                Ok(Progress::Logs { blocks, logs }) => {
+                Ok(Progress::Logs { blocks, logs, .. }) => {
                     assert_eq!(*blocks.start(), self.held.len() as u64);
                     self.held.extend(logs);
                     assert_eq!(*blocks.end() + 1, self.held.len() as u64);
                 }
-                Ok(Progress::Replaced { first_block }) => {
+                Ok(Progress::Replaced { first_block, .. }) => {
                     self.held.truncate(first_block as usize);
                     self.replacements.push(first_block);
                 }
@@ -219,6 +221,23 @@ fn a_cap_is_worked_around_and_a_refusal_is_reported_with_nothing_skipped() {
         };
         assert_eq!(error.message(), "too many results");
         rig.chain.lock().cap = None;
+        rig.assert_catches_up(secs(20)).await;
+    });
+}
+
+#[test]
+fn the_header_of_another_block_moves_nothing() {
+    simulate(1, async {
+        let mut rig = Rig::start(10, |it| it.first_block(0).max_blocks(3)).await;
+        rig.assert_catches_up(secs(1)).await;
+        rig.chain.lock().stuck_at = Some(2);
+        rig.grow(0, 10);
+        let item = rig.stream.next().await.unwrap();
+        assert!(
+            matches!(item, Err(FollowError::Call(CallError::NoResult))),
+            "{item:?}"
+        );
+        rig.chain.lock().stuck_at = None;
         rig.assert_catches_up(secs(20)).await;
     });
 }

@@ -166,7 +166,9 @@ fn a_follower_gets_each_log_once_across_an_outage_with_a_reorganisation() {
             while held.len() < count {
                 match chain.next().await.unwrap().unwrap() {
                     Progress::Logs { logs, .. } => held.extend(logs),
-                    Progress::Replaced { first_block } => held.truncate(first_block as usize - 1),
+                    Progress::Replaced { first_block, .. } => {
+                        held.truncate(first_block as usize - 1)
+                    }
                 }
             }
             held.clone()
