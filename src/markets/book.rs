@@ -4,8 +4,10 @@ use std::{cmp::Ordering, fmt, iter, sync::Arc, time::SystemTime};
 
 use rust_decimal::Decimal;
 use serde::{Deserialize, Deserializer, Serialize, de};
+use tokio::time::Instant;
 
 use super::{name::Name, number::Quoted};
+use crate::limit::system_time;
 
 /// The side of an order.
 ///
@@ -139,7 +141,7 @@ impl Book {
             name: Name::new("", symbol),
             top: Top::new(bids.iter(), asks.iter()),
             before: Top::default(),
-            stamp: Stamp::received(SystemTime::now()),
+            stamp: Stamp::received(system_time(Instant::now())),
         }
     }
 
@@ -200,7 +202,7 @@ impl Book {
         self.stamp.venue_time
     }
 
-    /// When that update was read, on the system's clock.
+    /// When that update was read, on the [system's clock](crate::limit::system_time).
     pub fn timestamp(&self) -> SystemTime {
         self.stamp.received
     }
@@ -266,7 +268,7 @@ impl Quote {
         self.0.venue_time()
     }
 
-    /// When it was read, on the system's clock.
+    /// When it was read, on the [system's clock](crate::limit::system_time).
     pub fn timestamp(&self) -> SystemTime {
         self.0.timestamp()
     }

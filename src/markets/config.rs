@@ -25,7 +25,7 @@ pub struct Config {
     ws_origin: Option<String>,
     http_origin: Option<String>,
     net: Option<net::Config>,
-    adjust: Vec<Arc<dyn Fn(ws::Config) -> ws::Config + Send + Sync>>,
+    adjust: Vec<Arc<Adjust>>,
 }
 
 impl Config {
@@ -98,16 +98,17 @@ impl Config {
     }
 
     /// Changes the config of each connection after the venue has made it, as for its timeouts.
-    /// Several changes apply in order. The feed chooses the name.
+    /// Several changes apply in order. The feed chooses the name. An error fails
+    /// [`Feed::start`](super::Feed::start).
     pub fn each_connection(
         mut self,
-        adjust: impl Fn(ws::Config) -> ws::Config + Send + Sync + 'static,
+        adjust: impl Fn(ws::Config) -> Result<ws::Config, ConfigError> + Send + Sync + 'static,
     ) -> Self {
         self.adjust.push(Arc::new(adjust));
         self
     }
 
-    /// [`Venue::rest`], with this config's address and network settings.
+    /// [`Venue::host`], with this config's address and network settings.
     ///
     /// # Errors
     ///
@@ -128,9 +129,11 @@ impl Config {
         let origin = self.ws_origin.as_deref().unwrap_or(self.venue.ws_origin());
         let config = (self.venue).connection(&format!("{origin}{path}"), self.asked_depth())?;
         let config = self.net.iter().cloned().fold(config, ws::Config::net);
-        Ok(self.adjust.iter().fold(config, |it, adjust| adjust(it)))
+        self.adjust.iter().try_fold(config, |it, adjust| adjust(it))
     }
 }
+
+type Adjust = dyn Fn(ws::Config) -> Result<ws::Config, ConfigError> + Send + Sync;
 
 impl<V: Venue> From<V> for Config {
     fn from(venue: V) -> Self {

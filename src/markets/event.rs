@@ -102,7 +102,7 @@ impl Notice {
         self.doubt.cause
     }
 
-    /// When it was noticed, on the system's clock.
+    /// When it was noticed, on the [system's clock](crate::limit::system_time).
     pub fn timestamp(&self) -> SystemTime {
         self.timestamp
     }
@@ -152,7 +152,8 @@ pub enum Cause {
     Quiet,
     /// This subscriber fell behind, and the oldest of its trades were discarded.
     Overflow,
-    /// The market was removed, or its connection has given up or shut down. No event follows.
+    /// The market was removed, the venue has no such channel, or the connection has given up or
+    /// shut down. No event follows.
     Stopped,
 }
 

@@ -112,14 +112,17 @@ impl Feed {
     }
 
     /// Ends every subscriber to the book, trades and quotes of `symbol`, with
-    /// [`Cause::Stopped`], and leaves those topics.
-    pub fn remove(&self, symbol: &str) {
-        let doubt = Doubt::new(Cause::Stopped, "the market was removed");
+    /// [`Cause::Stopped`], and leaves those topics. Returns whether any subscriber had spelled it so.
+    pub fn remove(&self, symbol: &str) -> bool {
+        let (doubt, mut stopped) = (Doubt::new(Cause::Stopped, "the market was removed"), 0);
         for link in self.shared.links.lock().iter() {
             link.change(|markets| {
-                (markets.by_topic.values_mut()).for_each(|it| it.stop(Some(symbol), &doubt));
+                for market in markets.by_topic.values_mut() {
+                    stopped += market.stop(Some(symbol), &doubt);
+                }
             });
         }
+        stopped > 0
     }
 }
 
@@ -148,7 +151,7 @@ impl Shared {
     ) -> Option<(Arc<Link>, Arc<str>)> {
         let (venue, depth) = (&self.config.venue, self.config.asked_depth());
         let Some(topic) = venue.topic(channel, &symbol, depth) else {
-            reader.stop(&Doubt::new(Cause::Refused, "it has no such channel"));
+            reader.stop(&Doubt::new(Cause::Stopped, "the venue has no such channel"));
             return None;
         };
         let is_book =

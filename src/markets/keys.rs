@@ -32,10 +32,10 @@ impl Keys {
         }
     }
 
-    /// Adds the passphrase, which OKX needs.
+    /// Adds the passphrase, which OKX needs. White space around it is dropped too.
     #[must_use]
     pub fn passphrase(mut self, passphrase: impl AsRef<str>) -> Self {
-        self.passphrase = Some(passphrase.as_ref().into());
+        self.passphrase = Some(passphrase.as_ref().trim().into());
         self
     }
 

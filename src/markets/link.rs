@@ -88,7 +88,7 @@ impl Link {
     pub(super) fn close(&self, doubt: &Doubt) {
         let mut markets = self.lock();
         markets.is_closed = true;
-        (markets.by_topic.drain()).for_each(|(_, mut market)| market.stop(None, doubt));
+        (markets.by_topic.drain()).for_each(|(_, mut market)| _ = market.stop(None, doubt));
     }
 
     #[inline]

@@ -79,10 +79,11 @@ impl Market {
         self.count_levels();
     }
 
-    /// Ends the subscribers of `symbol`, or all.
-    pub(super) fn stop(&mut self, symbol: Option<&str>, doubt: &Doubt) {
+    /// Ends the subscribers of `symbol`, or all. Returns how many they were.
+    pub(super) fn stop(&mut self, symbol: Option<&str>, doubt: &Doubt) -> usize {
         let is_named = |it: &mut Reader| symbol.is_none_or(|symbol| it.name.symbol() == symbol);
-        (self.readers.extract_if(.., is_named)).for_each(|reader| reader.stop(doubt));
+        let named = self.readers.extract_if(.., is_named);
+        named.map(|reader| reader.stop(doubt)).count()
     }
 
     pub(super) fn is_unwanted(&self) -> bool {

@@ -119,8 +119,7 @@ impl Subscriber {
     }
 }
 
-/// One market's events. It ends after a notice of [`Cause::Stopped`](super::Cause::Stopped), or at
-/// once with `Refused` if the venue has no such channel.
+/// One market's events. It ends after a notice of [`Cause::Stopped`](super::Cause::Stopped).
 #[must_use = "dropping the stream unsubscribes"]
 pub struct Events {
     queue: Arc<Queue>,

@@ -84,7 +84,7 @@ impl Trade {
         self.venue_time
     }
 
-    /// When it was read, on the system's clock.
+    /// When it was read, on the [system's clock](crate::limit::system_time).
     pub fn timestamp(&self) -> SystemTime {
         self.received
     }

@@ -25,7 +25,8 @@ pub trait Venue: Send + Sync + 'static {
     }
 
     /// The depth of book to ask for: the least on offer that has `wanted` levels or else the
-    /// greatest, and for `None` the usual one. `usize::MAX`, the default, is the whole book.
+    /// greatest, and for `None` the usual one. `wanted` may be as great as `usize::MAX`. That
+    /// figure, the default, stands for the whole book.
     fn depth(&self, wanted: Option<usize>) -> usize {
         usize::MAX
     }
@@ -42,7 +43,8 @@ pub trait Venue: Send + Sync + 'static {
     fn connection(&self, url: &str, depth: usize) -> Result<ws::Config, ConfigError>;
 
     /// The request for a snapshot, with its cost, at a venue whose stream has only changes. It must
-    /// be `Some` for every symbol or for none, and the changes must have a [`ws::Sequence`].
+    /// be `Some` for every symbol or for none, even for the empty one with which a new feed asks
+    /// whether there are snapshots. The changes must have a [`ws::Sequence`].
     fn snapshot(&self, symbol: &str, depth: usize) -> Option<http::Request> {
         None
     }
@@ -69,7 +71,8 @@ pub trait Venue: Send + Sync + 'static {
         }
     }
 
-    /// The preset for the venue's REST API: [`host`](Self::host) at its own address.
+    /// The preset for the venue's REST API: [`host`](Self::host) at its own address. A venue
+    /// implements that method and not this one, so that its limits hold at any address.
     ///
     /// ```
     /// use actix_tether::markets::{Binance, Keys, Venue};

@@ -189,7 +189,8 @@ fn krakens_counter_paces_a_burst() {
 fn keys_are_never_shown_and_bad_ones_are_named() {
     simulate(1, async {
         let secret = STANDARD.encode([7; 32]);
-        let keys = Keys::new("hidden-key", &secret).passphrase("hidden-phrase");
+        let keys = Keys::new("hidden-key", &secret).passphrase("hidden-phrase\n");
+        assert_eq!(keys.expose_passphrase(), Some("hidden-phrase"));
         let venue = Venue::builder().on_request(|_| Reply::status(401)).build();
         for &format in Format::ALL {
             let preset = config(format, &venue).rest(Some(keys.clone())).unwrap();

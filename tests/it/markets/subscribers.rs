@@ -120,7 +120,7 @@ fn removing_a_market_ends_its_streams_and_an_unused_feed_leaves_no_child() {
                 .map(|it| it.name().to_owned()),
         );
         assert_eq!(names, ["binance-usdm-1", "binance-usdm-2"]);
-        rig.feed.remove(X);
+        assert!(!rig.feed.remove("another") && rig.feed.remove(X));
         for events in [book, trades] {
             assert_eq!(causes(&events.collect::<Vec<_>>().await), [Cause::Stopped]);
         }
@@ -229,12 +229,51 @@ fn a_notice_can_be_made_for_the_test_of_a_handler() {
 fn every_change_to_the_connections_config_applies() {
     simulate(1, async {
         let market = Market::builder(Format::Kraken).symbols([X]).build();
-        let header = |name| move |it: actix_tether::ws::Config| it.header(name, "1").unwrap();
+        let header = |name| move |it: actix_tether::ws::Config| it.header(name, "1");
         let adjust = |it: Config| it.each_connection(header("a")).each_connection(header("b"));
         let rig = Rig::on(Format::Kraken, market, adjust).await;
         let _events = rig.following(X).await;
         let record = rig.market.venue().record();
         let upgrade = &record.upgrades()[0];
         assert_eq!(["a", "b"].map(|it| upgrade.header(it)), [Some("1"); 2]);
+
+        let config = rig.market.config().each_connection(header("no name"));
+        let error = Feed::start(&Manager::start(), config).await.unwrap_err();
+        assert!(error.to_string().contains("header"), "{error}");
+    });
+}
+
+#[test]
+fn a_channel_that_the_venue_lacks_stops_its_subscriber() {
+    use actix_tether::{
+        ConfigError,
+        markets::{self, Channel, Topic},
+        ws,
+    };
+
+    struct Empty;
+
+    impl markets::Venue for Empty {
+        fn name(&self) -> &str {
+            "empty"
+        }
+
+        fn ws_origin(&self) -> &str {
+            "ws://127.0.0.1:9"
+        }
+
+        fn topic(&self, _: Channel, _: &str, _: usize) -> Option<Topic> {
+            None
+        }
+
+        fn connection(&self, url: &str, _: usize) -> Result<ws::Config, ConfigError> {
+            ws::Config::new(url)
+        }
+    }
+
+    simulate(1, async {
+        let feed = Feed::start(&Manager::start(), Empty).await.unwrap();
+        let events: Vec<_> = feed.trades(X).events().collect().await;
+        assert!(matches!(&events[..], [Event::Gap(it)] if it.cause() == Cause::Stopped));
     });
 }
