@@ -51,7 +51,7 @@ pub(super) struct Settings {
     pub(super) require_subprotocol: bool,
     pub(super) on_open: Vec<Payload>,
     pub(super) post: Option<Bytes>,
-    reopen: bool,
+    reopen: Option<bool>,
     pub(super) deflate: bool,
     pub(super) net: net::Config,
     pub(super) hook: Option<Hook>,
@@ -112,7 +112,7 @@ impl Config {
             require_subprotocol: true,
             on_open: Vec::new(),
             post: None,
-            reopen: false,
+            reopen: None,
             deflate: false,
             net: net::Config::default(),
             hook: None,
@@ -216,9 +216,9 @@ impl Config {
     }
 
     /// Whether the [`post`](Self::post) is safe to repeat, so that the feed may reconnect and rotate
-    /// like any other. It is not, by default.
+    /// like any other. It is not, by default. Without `post`, this setting is refused.
     pub fn reopen(self, is_safe: bool) -> Self {
-        self.with(|it| it.reopen = is_safe)
+        self.with(|it| it.reopen = Some(is_safe))
     }
 
     /// Offers permessage-deflate, which is off by default because it adds latency. Inbound
@@ -454,7 +454,7 @@ impl Settings {
 
     /// Whether a request that may have reached the server must not be repeated.
     pub(super) fn opens_once(&self) -> bool {
-        self.post.is_some() && !self.reopen
+        self.post.is_some() && self.reopen != Some(true)
     }
 
     /// For sending, and for connecting.
@@ -492,6 +492,7 @@ impl Settings {
             _ if self.post.is_some() && !self.is_sse() => {
                 ("post", "is only for server-sent events")
             }
+            _ if self.reopen.is_some() && self.post.is_none() => ("reopen", "needs `post`"),
             _ if rotates && self.opens_once() => ("rotate_after", "needs `reopen` with `post`"),
             _ => return Ok(()),
         };

@@ -172,6 +172,7 @@ fn a_setting_of_the_other_transport_is_refused_by_name() {
                 "rotate_after",
             ),
             (socket.clone().post("{}"), "post"),
+            (socket.clone().reopen(false), "reopen"),
         ] {
             let Err(CreateError::Config(error)) = manager.connection(config).await else {
                 panic!("{setting} was accepted");
