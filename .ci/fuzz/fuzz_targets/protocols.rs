@@ -4,13 +4,18 @@
 
 mod edit;
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{
+    cell::Cell,
+    pin::pin,
+    rc::Rc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use actix_tether::{
     Manager,
     http::{self, Auth, oauth2},
     protocols::{
-        ethereum,
+        ethereum::{self, Follower, Progress},
         graphql::{self, GraphQl, Operation},
         json_rpc,
     },
@@ -18,6 +23,7 @@ use actix_tether::{
     ws,
 };
 use edit::Edit;
+use futures::StreamExt;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
@@ -32,6 +38,12 @@ const JSON_RPC: [&str; 6] = [
     r#"{"jsonrpc":"2.0","id":"a","method":"ping","params":{}}"#,
     r#"{"jsonrpc":"2.0","id":null,"error":{"code":-32700,"message":"parse error"}}"#,
     r#"{"method":"eth_subscription","params":{"subscription":"0x1","result":{"number":"0x10","hash":"0x0123456789abcdef","parentHash":"0xfedcba9876543210"}}}"#,
+];
+const HEADERS: [&str; 4] = [
+    r#"{"number":"0x1","hash":"0xb","parentHash":"0xa"}"#,
+    r#"{"number":"0x3","hash":"0xd","parentHash":"0xc"}"#,
+    r#"{"number":"0x4","hash":"0xe","parentHash":"0xd"}"#,
+    r#"{"number":"0x4","hash":"0xf","parentHash":"0xd"}"#,
 ];
 const GRAPHQL: [&str; 6] = [
     r#"{"type":"connection_ack","payload":{}}"#,
@@ -50,9 +62,10 @@ const TOKENS: [&str; 3] = [
 libfuzzer_sys::fuzz_target!(|input: (u8, [Edit<'_>; 8])| {
     let (mode, edits) = input;
     let edited = |messages: &[&str]| edits.each_ref().map(|edit| edit.apply(messages));
-    match mode % 3 {
+    match mode % 4 {
         0 => simulate(1, node(edited(&JSON_RPC))),
         1 => simulate(1, graph(edited(&GRAPHQL))),
+        2 => simulate(1, chain(edited(&HEADERS))),
         _ => simulate(1, token(edits[0].apply(&TOKENS))),
     }
 });
@@ -104,6 +117,44 @@ async fn graph(messages: [String; 8]) {
     assert!(timeout(LATE, query).await.is_ok());
     let echo = client.query::<u8>(&Operation::new("{ echo }"));
     assert_eq!(echo.await.unwrap(), 42);
+}
+
+/// Whatever headers a node gives, no block is skipped, and none is repeated unless it was taken back.
+async fn chain(headers: [String; 8]) {
+    let (headers, asked) = (Rc::new(headers), Rc::new(Cell::new(0)));
+    let venue = Venue::builder().on_session(async move |session| {
+        serve(session, |request| {
+            let result = match request["method"].as_str()? {
+                "eth_getBlockByNumber" => {
+                    let header = &headers[asked.replace(asked.get() + 1) % headers.len()];
+                    serde_json::from_str(header).unwrap_or_default()
+                }
+                "eth_getLogs" => json!([]),
+                _ => json!("0x1"),
+            };
+            Some(json!({ "id": request["id"], "result": result }))
+        })
+        .await;
+    });
+    let venue = venue.build();
+    let config = config(&venue).protocol(ethereum::protocol);
+    let client = json_rpc::Client::new(open(config, &ethereum::new_heads()).await);
+    let follower = Follower::new(client, json!({})).unwrap().first_block(0);
+    let logs = follower.max_blocks(2).logs::<Value>();
+    let (mut logs, mut next) = (pin!(logs.take(16).take_until(sleep(4 * LATE))), 0);
+    while let Some(progress) = logs.next().await {
+        match progress {
+            Ok(Progress::Logs { blocks, .. }) => {
+                assert!(*blocks.start() == next && *blocks.end() >= next);
+                next = blocks.end() + 1;
+            }
+            Ok(Progress::Replaced { first_block, .. }) => {
+                assert!(first_block < next);
+                next = first_block;
+            }
+            Err(_) => {}
+        }
+    }
 }
 
 /// A token that is accepted can be sent, whole and as one header.
