@@ -128,6 +128,7 @@ fn floods(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
     };
     vec![
         Suite::new("feed", "150-byte text, one subscriber")
+            .repeats(3)
             .with(small, &[BATCH, STREAM, PROTOCOL, MAILBOX])
             .with(small, &BARE)
             .with(small, &[CHANNEL, EZSOCKETS, RAW])
@@ -166,6 +167,7 @@ fn others(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
     };
     vec![
         Suite::new("send", "150-byte submits")
+            .repeats(3)
             .with(work(Kind::Sink, 150, 500_000), &[submits, writer])
             .with(work(Kind::Sink, 150, 50_000), &[eager])
             .case("send", submits, &[writer], 0.80)
@@ -238,7 +240,7 @@ fn recorded(flood: Work) -> Vec<Suite> {
 fn latencies(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
     let latency = |name, title, work, [ours, theirs]: [Client; 2], [p50, p99]: [_; 2], target| {
         Suite::new(name, title)
-            .repeats(2)
+            .repeats(3)
             .columns(&[Metric::P50, Metric::P99])
             .with(work, &[ours, theirs])
             .case(p50, ours, &[theirs], target)
@@ -274,7 +276,6 @@ fn latencies(work: impl Fn(Kind, usize, usize) -> Work) -> Vec<Suite> {
             ["order-p50", "order-p99"],
             Some(1.00),
         )
-        .repeats(3)
         .with(ticks, &[timed])
         .case("order-timer-p50", bot, &[timed], None),
     ]

@@ -94,11 +94,16 @@ impl Contents {
 
     #[inline]
     pub(super) fn bytes_of(&self, span: Span) -> &[u8] {
-        let all: &[u8] = match span.is_text {
+        &self.buffer_of(span)[span.range()]
+    }
+
+    /// The buffer that `span` lies in.
+    #[inline]
+    pub(super) fn buffer_of(&self, span: Span) -> &[u8] {
+        match span.is_text {
             true => self.text.as_bytes(),
             false => &self.binary,
-        };
-        &all[span.range()]
+        }
     }
 
     /// The bytes in `spans`, counting those once that several items in a row share.

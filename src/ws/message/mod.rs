@@ -287,6 +287,12 @@ impl Batch {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
+    /// Where in memory the bytes of `span` begin.
+    #[inline]
+    pub(crate) fn address_of(&self, span: Span) -> usize {
+        self.0.contents.buffer_of(span).as_ptr().addr() + span.range().start
+    }
+
     /// The items that a protocol found in this batch. They stay where they are, unless they are so
     /// few that a queue would be charged mostly for the rest.
     #[inline]

@@ -47,7 +47,8 @@ pub struct Items {
 
 struct Entry {
     kind: Kind<Range<usize>>,
-    span: Span,
+    /// `None` for the whole frame.
+    span: Option<Span>,
     is_copy: bool,
     sequence: Option<Sequence>,
     is_snapshot: bool,
@@ -61,8 +62,9 @@ impl Entry {
     #[inline]
     fn weigh(&mut self, whole: Span, count: usize) {
         if let Some(value) = &mut self.value {
-            let is_shared = self.span == whole && !self.is_copy;
-            let share = self.span.len() / if is_shared { count } else { 1 };
+            let span = self.span.unwrap_or(whole);
+            let is_shared = span == whole && !self.is_copy;
+            let share = span.len() / if is_shared { count } else { 1 };
             // The cap keeps the sum for a queue from overflowing.
             value.weight += self.value_size.unwrap_or(share).min(1 << 30);
         }
@@ -118,8 +120,8 @@ impl Items {
     }
 
     #[inline]
-    pub(crate) fn begin(&mut self, frame: &Message) {
-        self.frame = (frame.span(), frame.bytes().as_ptr().addr());
+    pub(crate) fn begin(&mut self, batch: &Batch, frame: Span) {
+        self.frame = (frame, batch.address_of(frame));
     }
 
     /// The batch of the contents that were copied.
@@ -150,7 +152,7 @@ impl Items {
             });
             let part = Part {
                 batch: copies.filter(|_| entry.is_copy).unwrap_or(frame.batch()),
-                span: entry.span,
+                span: entry.span.unwrap_or(whole),
                 is_snapshot: entry.is_snapshot || sequence.is_some_and(Sequence::is_snapshot),
                 value: entry.value.as_ref(),
             };
@@ -187,7 +189,7 @@ impl Items {
         // Unlike `push`, this builds it in place.
         self.entries.extend(iter::once_with(|| Entry {
             kind,
-            span: self.frame.0,
+            span: None,
             is_copy: false,
             sequence,
             is_snapshot: false,
@@ -227,14 +229,14 @@ impl Item<'_> {
     pub fn text(self, text: &str) -> Self {
         let slice = self.0.locate(text.as_bytes(), true);
         let span = slice.unwrap_or_else(|| self.0.copies.push_text(text));
-        self.with(|it| (it.span, it.is_copy) = (span, slice.is_none()))
+        self.with(|it| (it.span, it.is_copy) = (Some(span), slice.is_none()))
     }
 
     /// Gives it these bytes. A slice of a binary frame is not copied.
     pub fn bytes(self, bytes: &[u8]) -> Self {
         let slice = self.0.locate(bytes, false);
         let span = slice.unwrap_or_else(|| self.0.copies.push_binary(bytes));
-        self.with(|it| (it.span, it.is_copy) = (span, slice.is_none()))
+        self.with(|it| (it.span, it.is_copy) = (Some(span), slice.is_none()))
     }
 
     /// Gives data its place in its topic's sequence.

@@ -109,7 +109,7 @@ impl Outbox {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn submit(self: &Arc<Self>, message: Outgoing) -> Result<Receipt, Refused> {
         let expires = message.deadline();
         self.admit(message, expires, |queue| Ok(self.receipt(queue)))
@@ -387,7 +387,7 @@ impl Outbox {
     }
 
     /// `reply` runs if there is room. It says where the result goes, and what to return.
-    #[inline]
+    #[inline(always)]
     fn admit<T>(
         &self,
         message: Outgoing,

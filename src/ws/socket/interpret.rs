@@ -139,17 +139,16 @@ impl Interpreter<'_> {
     /// Returns the size of the message, as decoded.
     #[inline]
     fn interpret(&mut self, raw: &Message) -> Result<usize, Error> {
+        let (mut frame, mut span) = (raw, raw.span());
         let decoded;
-        let frame = if raw.span().is_text {
-            raw
-        } else {
+        if !span.is_text {
             decoded = self.decode(raw)?;
-            let Some(frame) = &decoded else { return Ok(0) };
-            frame
-        };
-        let len = frame.span().len();
+            let Some(made) = &decoded else { return Ok(0) };
+            (frame, span) = (made, made.span());
+        }
+        self.items.begin(frame.batch(), span);
         self.read_items(frame)?;
-        Ok(len)
+        Ok(span.len())
     }
 
     /// The message that the protocol makes of a binary one.

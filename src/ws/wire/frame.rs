@@ -162,14 +162,18 @@ impl<'a> OutFrame<'a> {
             .min(from + limit.saturating_sub(out.len()));
 
         let key = u32::from_le_bytes(self.mask).rotate_right(8 * (from % 4) as u32);
-        let key = u128::from(key) * 0x1_0000_0001_0000_0001_0000_0001;
         let (blocks, tail) = self.payload[from..to].as_chunks::<16>();
-        for &block in blocks {
-            put(out, u128::from_le_bytes(block) ^ key, 16);
+        let start = out.len();
+        out.extend_from_slice(blocks.as_flattened());
+        let (words, _) = out[start..].as_chunks_mut::<4>();
+        for word in words {
+            *word = (u32::from_le_bytes(*word) ^ key).to_le_bytes();
         }
-        let last = tail
-            .iter()
-            .rfold(0, |last, &byte| last << 8 | u128::from(byte));
+        let last = match self.payload[..to].last_chunk() {
+            Some(&end) => u128::from_le_bytes(end).unbounded_shr(128 - 8 * tail.len() as u32),
+            None => (tail.iter()).rfold(0, |last, &byte| last << 8 | u128::from(byte)),
+        };
+        let key = u128::from(key) * 0x1_0000_0001_0000_0001_0000_0001;
         put(out, last ^ key, tail.len());
     }
 

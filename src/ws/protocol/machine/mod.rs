@@ -145,7 +145,6 @@ impl ProtocolMachine {
         if !self.resynced.is_empty() {
             self.resynced.clear();
         }
-        items.begin(frame);
         let read = self.venue.read_frame(frame, items, &mut self.session);
         self.apply_effects(now);
         read.map_err(|error| self.report(error)).is_ok()
