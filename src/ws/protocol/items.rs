@@ -130,6 +130,39 @@ impl Items {
         (!self.copies.is_empty()).then(|| Batch::new(self.copies.finish(), frame.batch().stamp()))
     }
 
+    /// The topic, sequence and contents of the only item, if it spans the whole `frame` and is not
+    /// a snapshot. It then stands in for [`Self::finish`] and [`Self::iter`].
+    #[inline(always)]
+    pub(crate) fn lone_update<'a>(
+        &'a mut self,
+        batch: &'a Batch,
+        frame: Span,
+    ) -> Option<(&'a str, Option<Sequence>, Part<'a>)> {
+        let [
+            entry @ Entry {
+                kind: Kind::Data(Some(_)),
+                span: None,
+                is_snapshot: false,
+                ..
+            },
+        ] = &mut self.entries[..]
+        else {
+            return None;
+        };
+        if entry.sequence.is_some_and(Sequence::is_snapshot) {
+            return None;
+        }
+        entry.weigh(frame, 1);
+        let part = Part {
+            batch,
+            span: frame,
+            is_snapshot: false,
+            value: entry.value.as_ref(),
+        };
+        // No other item has added a name.
+        Some((&self.names, entry.sequence, part))
+    }
+
     /// `copies` is what [`Self::finish`] returned. It weighs the values, so call it once.
     #[inline]
     pub(crate) fn iter<'a>(
@@ -164,7 +197,7 @@ impl Items {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn clear(&mut self) {
         self.entries.clear();
         self.names.clear();

@@ -147,7 +147,21 @@ impl Interpreter<'_> {
             (frame, span) = (made, made.span());
         }
         self.items.begin(frame.batch(), span);
-        self.read_items(frame)?;
+        let is_readable = self.protocol.handle_frame(frame, self.items, self.now);
+        // Nearly every frame is one message of one topic, from the working socket.
+        let is_usual =
+            is_readable && self.source == Some(Source::Current) && !self.protocol.has_mark();
+        if is_usual
+            && let Some((topic, sequence, part)) = self.items.lone_update(frame.batch(), span)
+        {
+            self.liveness.handle_data(self.now);
+            self.protocol.handle_data(topic, false, self.now);
+            let (data, rule) = ((&part, Some(topic), sequence), &*self.protocol.venue);
+            (self.tracker).handle_data(Source::Current, data, self.now.reading, rule, self.sink)?;
+            self.items.clear();
+        } else {
+            self.pass_items(frame, is_readable)?;
+        }
         Ok(span.len())
     }
 
@@ -175,11 +189,10 @@ impl Interpreter<'_> {
         Ok(Some(batch.into_first()))
     }
 
-    #[inline(always)]
-    fn read_items(&mut self, frame: &Message) -> Result<(), Error> {
+    #[inline(never)]
+    fn pass_items(&mut self, frame: &Message, is_readable: bool) -> Result<(), Error> {
         let (protocol, tracker, sink) = (&mut *self.protocol, &mut *self.tracker, &mut *self.sink);
         let (source, now) = (self.source, self.now);
-        let is_readable = protocol.handle_frame(frame, self.items, now);
         let copies = self.items.finish(frame);
         let mut has_snapshot = false;
         for Found {

@@ -279,6 +279,11 @@ impl ProtocolMachine {
     }
 
     #[inline]
+    pub(crate) fn has_mark(&self) -> bool {
+        !self.joins.marks.is_empty()
+    }
+
+    #[inline]
     pub(crate) fn poll_mark(&mut self) -> Option<Mark> {
         self.joins.marks.pop_front()
     }

@@ -131,7 +131,7 @@ impl Tracker {
     }
 
     /// `now` is on the reading clock.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn handle_data(
         &mut self,
         source: Source,
