@@ -8,9 +8,10 @@ use futures::future::try_join_all;
 use tokio::time::sleep;
 
 use super::{
-    KIB, MIB, OVERHEAD, TURN, capped,
+    KIB, MIB, OVERHEAD, capped,
     flood::{Flood, frame},
     gauge::Held,
+    ran_in_child,
 };
 
 struct Quick;
@@ -26,7 +27,9 @@ impl StreamHandler<ws::Event> for Quick {
 /// actix hands an actor only a few items of a stream at each turn, and its queue could take 8 MiB.
 #[test]
 fn the_reader_does_not_run_far_ahead_of_a_quick_actor() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     let flood = Flood::frames(b"", &frame(0x81, &[b'x'; 150]), 16 * MIB);
     capped("quick stream subscriber", OVERHEAD, async {
         let feed = Manager::start().connection(flood.ws()).await.unwrap();
@@ -42,7 +45,9 @@ fn the_reader_does_not_run_far_ahead_of_a_quick_actor() {
 
 #[test]
 fn the_room_that_a_burst_of_sending_took_is_returned() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let config = Flood::frames(b"", b"x", 0).reading().ws();
         let feed = Manager::start().connection(config).await.unwrap();
@@ -66,7 +71,9 @@ fn the_room_that_a_burst_of_sending_took_is_returned() {
 
 #[test]
 fn a_burst_of_requests_leaves_a_bounded_number_of_tasks() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let flood = Flood::raw(b"HTTP/1.1 204\r\nConnection: close\r\n\r\n", b"x", 0);
         let config = flood.reading().http().max_in_flight(500);

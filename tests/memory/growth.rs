@@ -6,9 +6,10 @@ use actix_tether::{Manager, http, testkit::simulate, ws};
 use futures::FutureExt;
 
 use super::{
-    KIB, TURN,
+    KIB,
     flood::Flood,
     gauge::{Held, peak_of},
+    ran_in_child,
 };
 
 /// What the heap gains while the actors get no turn, as when another thread outruns theirs.
@@ -26,7 +27,9 @@ async fn connection() -> (ws::Connection, ws::Config) {
 
 #[test]
 fn a_loop_on_join_and_leave_queues_nothing() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let (feed, _) = connection().await;
         let grown = growth(50_000, |n| {
@@ -40,7 +43,9 @@ fn a_loop_on_join_and_leave_queues_nothing() {
 
 #[test]
 fn a_loop_on_every_command_queues_a_bounded_number() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let (feed, config) = connection().await;
         let grown = growth(10_000, |_| {
@@ -57,7 +62,9 @@ fn a_loop_on_every_command_queues_a_bounded_number() {
 
 #[test]
 fn a_loop_that_reconfigures_a_host_queues_one_config() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let config = Flood::raw(b"", b"x", 0).http();
         let host = Manager::start().host(config.clone()).await.unwrap();
@@ -69,7 +76,9 @@ fn a_loop_that_reconfigures_a_host_queues_one_config() {
 /// The manager polls whatever it keeps for a removed child at each later removal.
 #[test]
 fn a_removed_child_leaves_nothing_behind_for_the_rest_of_its_grace() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let (manager, config) = (Manager::start(), Flood::frames(b"", b"x", 0).ws());
         let cycle = async |count| {
@@ -87,7 +96,9 @@ fn a_removed_child_leaves_nothing_behind_for_the_rest_of_its_grace() {
 
 #[test]
 fn a_one_off_request_costs_the_same_among_many_hosts() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let (manager, net) = (Manager::start(), Flood::raw(b"", b"x", 0).net());
         let mut peaks = Vec::new();

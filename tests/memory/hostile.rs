@@ -7,8 +7,9 @@ use flate2::{Compression, write::DeflateEncoder};
 use futures::StreamExt;
 
 use super::{
-    KIB, MIB, OVERHEAD, TURN, capped,
+    KIB, MIB, OVERHEAD, capped,
     flood::{Flood, frame, header},
+    ran_in_child,
 };
 
 /// The limit on a message or body. It is no power of two, so doubling a buffer overshoots it.
@@ -46,7 +47,9 @@ fn zeros(len: usize) -> Vec<u8> {
 
 #[test]
 fn an_oversized_frame_is_refused_from_its_header() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     for len in [LIMIT + 1, usize::MAX / 2] {
         let flood = Flood::frames(&header(0x82, len), b"x", ENDLESS);
         let (kind, read) = capped("oversized frame", OVERHEAD, first_error(flood.ws()));
@@ -57,7 +60,9 @@ fn an_oversized_frame_is_refused_from_its_header() {
 
 #[test]
 fn a_frame_that_is_announced_and_never_sent_takes_no_memory() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     let flood = Flood::frames(&header(0x82, LIMIT), b"x", 0);
     let (kind, _) = capped("announced frame", OVERHEAD, first_error(flood.ws()));
     assert_eq!(kind, ws::ErrorKind::Dead);
@@ -65,7 +70,9 @@ fn a_frame_that_is_announced_and_never_sent_takes_no_memory() {
 
 #[test]
 fn endless_fragments_are_refused_at_the_limit() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     let flood = Flood::frames(&frame(1, b""), &frame(0, &[b'x'; 1024]), ENDLESS);
     let ended = first_error(flood.ws());
     let (kind, read) = capped("endless fragments", LIMIT + OVERHEAD, ended);
@@ -75,7 +82,9 @@ fn endless_fragments_are_refused_at_the_limit() {
 
 #[test]
 fn an_inflate_bomb_is_refused_at_the_limit() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     let flood = Flood::frames(&frame(0x42, b""), &frame(0, &zeros(256 * KIB)), MIB);
     let (kind, read) = capped("inflate bomb", LIMIT + OVERHEAD, first_error(flood.ws()));
     assert_eq!(kind, ws::ErrorKind::TooLarge);
@@ -84,7 +93,9 @@ fn an_inflate_bomb_is_refused_at_the_limit() {
 
 #[test]
 fn floods_of_pings_pongs_and_empty_fragments_are_absorbed() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     for (name, unit, total) in [
         ("ping flood", frame(0x89, &[0; 125]), 8 * MIB),
         ("pong flood", frame(0x8a, &[0; 125]), 8 * MIB),
@@ -99,7 +110,9 @@ fn floods_of_pings_pongs_and_empty_fragments_are_absorbed() {
 
 #[test]
 fn endless_headers_are_refused_from_servers_and_proxies() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     let ok = &b"HTTP/1.1 200 OK\r\n"[..];
     let chunked = &b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n"[..];
     let cases: [(_, &[u8], &[u8]); 5] = [
@@ -125,7 +138,9 @@ fn endless_headers_are_refused_from_servers_and_proxies() {
 
 #[test]
 fn an_endless_body_is_refused_at_the_limit() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     for (name, headers, unit) in [
         ("endless body", "", vec![0]),
         ("huge length", "Content-Length: 999999999999\r\n", vec![0]),

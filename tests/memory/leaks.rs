@@ -12,9 +12,10 @@ use futures::StreamExt;
 use tokio::{net::TcpListener, time::sleep};
 
 use super::{
-    KIB, TURN,
+    KIB,
     flood::{Flood, frame},
     gauge::Held,
+    ran_in_child,
 };
 
 const CONNECTIONS: usize = 20;
@@ -60,7 +61,9 @@ async fn use_and_drop() -> Held {
 
 #[test]
 fn nothing_is_left_after_the_last_handle_is_dropped() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     System::new().block_on(async {
         // The first round also fills what is made once per thread or process.
         let cold = Held::now();
@@ -78,7 +81,9 @@ fn nothing_is_left_after_the_last_handle_is_dropped() {
 
 #[test]
 fn reconnects_rotations_and_removals_leave_nothing_behind() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let flood = Flood::frames(&frame(0x81, b"tick"), b"x", 0).reading();
         let config = flood.ws().max_reconnects(u32::MAX);
@@ -108,7 +113,9 @@ fn reconnects_rotations_and_removals_leave_nothing_behind() {
 
 #[test]
 fn a_connection_keeps_no_room_for_the_socket_that_it_has_replaced() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     simulate(1, async {
         let config = Flood::frames(b"", b"x", 0).reading().ws();
         let (manager, mut feeds) = (Manager::start(), Vec::new());

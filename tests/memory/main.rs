@@ -1,7 +1,7 @@
 //! No peer can exhaust memory, and nothing outlives its handles.
 //!
-//! These tests count every allocation of the process, so they have a binary of their own and take
-//! turns. `--nocapture` prints the peaks.
+//! These tests count every allocation of the process, so they have a binary of their own, and each
+//! runs in a process of its own. `--nocapture` prints the peaks.
 
 mod bursts;
 mod flood;
@@ -11,7 +11,7 @@ mod hostile;
 mod leaks;
 mod stalled;
 
-use std::sync::Mutex;
+use std::{env, process::Command, thread};
 
 use actix_tether::testkit::simulate;
 
@@ -20,8 +20,25 @@ const MIB: usize = 1024 * KIB;
 /// Pooled read buffers, a batch in the making, the peer's pipe and the runtime.
 const OVERHEAD: usize = 2 * MIB;
 
-/// Held for the whole of each test, poisoned or not.
-static TURN: Mutex<()> = Mutex::new(());
+/// Runs the calling test again in a new process, unless this is that process. Taking turns would
+/// not do: the buffers that one test leaves in the pool would count for the next.
+fn ran_in_child() -> bool {
+    const IS_CHILD: &str = "TETHER_MEMORY_CHILD";
+    if env::var_os(IS_CHILD).is_some() {
+        return false;
+    }
+    let output = Command::new(env::current_exe().unwrap())
+        .args(["--exact", "--nocapture", "--quiet"])
+        .arg(thread::current().name().unwrap())
+        .env(IS_CHILD, "1")
+        .output()
+        .unwrap();
+    let said = String::from_utf8_lossy(&output.stdout);
+    print!("{said}");
+    eprint!("{}", String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success() && said.contains("ok. 1 passed"));
+    true
+}
 
 /// Runs `test` in virtual time. The heap, with the peer's part of it, may grow by `cap` at most.
 #[track_caller]

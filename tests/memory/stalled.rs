@@ -10,8 +10,9 @@ use actix_tether::{
 use tokio::time::sleep;
 
 use super::{
-    KIB, MIB, OVERHEAD, TURN, capped,
+    KIB, MIB, OVERHEAD, capped,
     flood::{Flood, frame},
+    ran_in_child,
 };
 
 const CAPACITY: usize = 512 * KIB;
@@ -37,7 +38,6 @@ impl Handler<ws::Event> for Stuck {
 
 /// Floods a subscriber of each form that takes nothing, under each policy.
 fn flood_stalled_subscribers(traffic: &str, unit: &[u8], total: usize) {
-    let _turn = TURN.lock();
     for form in ["recipient", "events", "batches"] {
         for (policy, overflow) in [
             ("wait", Overflow::wait()),
@@ -69,24 +69,24 @@ fn flood_stalled_subscribers(traffic: &str, unit: &[u8], total: usize) {
 
 #[test]
 fn a_stalled_subscriber_holds_no_more_than_its_queue() {
+    if ran_in_child() {
+        return;
+    }
     flood_stalled_subscribers("150 B", &frame(0x81, &[b'x'; 150]), 6 * MIB);
     flood_stalled_subscribers("40 KB", &frame(0x82, &[0; 40_000]), 8 * MIB);
 }
 
-/// A protocol's batches are copies. Read buffers would stay in the pool, and count for later tests.
-struct Copying;
-
-impl ws::Protocol for Copying {}
-
 /// The peer answers no ping, so each keeps the connection reading for as long as it may.
 #[test]
 fn waits_on_a_stalled_connection_hold_no_more_than_the_reserve() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     for times in [0, 8] {
         let flood = Flood::frames(b"", &frame(0x81, &[b'x'; 150]), 64 * MIB);
         let reserve = times as usize * CAPACITY;
         capped(&format!("reserve of {times}"), CAP + reserve, async {
-            let config = flood.ws().protocol(|| Copying).stall_reserve(times);
+            let config = flood.ws().stall_reserve(times);
             let feed = Manager::start().connection(config).await.unwrap();
             let _events = feed.subscriber().max_queued_bytes(CAPACITY).events();
             feed.connect().await.unwrap();
@@ -102,13 +102,18 @@ fn waits_on_a_stalled_connection_hold_no_more_than_the_reserve() {
 /// Each message is then a batch of its own, with all the fixed costs of one.
 #[test]
 fn tiny_messages_of_alternating_kinds_are_charged_in_full() {
+    if ran_in_child() {
+        return;
+    }
     let unit = [frame(0x81, &[b'x'; 14]), frame(0x82, &[0; 14])].concat();
     flood_stalled_subscribers("alternating", &unit, 128 * KIB);
 }
 
 #[test]
 fn a_server_that_stops_reading_holds_no_more_than_the_send_queue() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     let flood = Flood::frames(b"", &frame(0x89, &[0; 125]), MIB);
     let refused = capped("server stops reading", CAP, async {
         let config = flood.ws().max_queued_bytes(CAPACITY);
@@ -131,7 +136,9 @@ fn a_server_that_stops_reading_holds_no_more_than_the_send_queue() {
 
 #[test]
 fn a_host_that_stops_reading_holds_no_more_than_its_queue() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     let flood = Flood::raw(b"", b"x", 0);
     let refused = capped("host stops reading", CAP, async {
         let config = flood
@@ -152,7 +159,9 @@ fn a_host_that_stops_reading_holds_no_more_than_its_queue() {
 
 #[test]
 fn a_stream_that_is_not_read_stops_the_download() {
-    let _turn = TURN.lock();
+    if ran_in_child() {
+        return;
+    }
     let flood = Flood::raw(b"HTTP/1.1 200 OK\r\n\r\n", b"x", 64 * MIB);
     capped("stalled download", CAP, async {
         let host = Manager::start().host(flood.http()).await.unwrap();
