@@ -4,13 +4,14 @@
 use std::{
     cell::RefCell,
     collections::VecDeque,
-    future::poll_fn,
     pin::pin,
     rc::{Rc, Weak},
-    task::{Poll, Waker},
 };
 
-use tokio::time::{Instant, sleep_until};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep_until},
+};
 
 use crate::{
     http::{
@@ -32,11 +33,8 @@ struct Queue {
     /// One task is woken for each. Whichever runs first takes the first, which keeps their order
     /// even when an old timer has woken a task early.
     attempts: VecDeque<(Box<Job>, Grant, Rc<AttemptContext>)>,
-    idle: Vec<Weak<Idle>>,
+    idle: Vec<Weak<Notify>>,
 }
-
-/// Holds a task's waker from when it goes idle until it is called.
-type Idle = RefCell<Option<Waker>>;
 
 impl Workers {
     pub(super) fn launch(&self, job: Box<Job>, grant: Grant, context: Rc<AttemptContext>) {
@@ -52,28 +50,23 @@ impl Workers {
 /// Holds the queue weakly while it waits, so that it ends when `Workers` is dropped.
 async fn work(queue: Weak<RefCell<Queue>>) -> Option<()> {
     let mut timer = pin!(sleep_until(Instant::now()));
-    let idle = Rc::new(Idle::default());
+    let idle = Rc::new(Notify::new());
     loop {
         let (job, grant, context) = queue.upgrade()?.borrow_mut().attempts.pop_front()?;
         run(job, grant, context, timer.as_mut()).await;
-        idle.replace(Some(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await));
         queue.upgrade()?.borrow_mut().add_idle(&idle)?;
-        poll_fn(|_| match *idle.borrow() {
-            Some(_) => Poll::Pending,
-            None => Poll::Ready(()),
-        })
-        .await;
+        idle.notified().await;
     }
 }
 
 impl Queue {
-    fn add_idle(&mut self, idle: &Rc<Idle>) -> Option<()> {
+    fn add_idle(&mut self, idle: &Rc<Notify>) -> Option<()> {
         (self.idle.len() < MAX_IDLE).then(|| self.idle.push(Rc::downgrade(idle)))
     }
 
     /// Wakes the task that has waited least, if there is one.
     fn call(&mut self) -> Option<()> {
-        self.idle.pop()?.upgrade()?.take().map(Waker::wake)
+        self.idle.pop()?.upgrade().map(|idle| idle.notify_one())
     }
 }
 
