@@ -76,6 +76,10 @@ fn a_stalled_subscriber_holds_no_more_than_its_queue() {
     flood_stalled_subscribers("40 KB", &frame(0x82, &[0; 40_000]), 8 * MIB);
 }
 
+struct Plain;
+
+impl ws::Protocol for Plain {}
+
 /// The peer answers no ping, so each keeps the connection reading for as long as it may.
 #[test]
 fn waits_on_a_stalled_connection_hold_no_more_than_the_reserve() {
@@ -86,7 +90,7 @@ fn waits_on_a_stalled_connection_hold_no_more_than_the_reserve() {
         let flood = Flood::frames(b"", &frame(0x81, &[b'x'; 150]), 64 * MIB);
         let reserve = times as usize * CAPACITY;
         capped(&format!("reserve of {times}"), CAP + reserve, async {
-            let config = flood.ws().stall_reserve(times);
+            let config = flood.ws().protocol(|| Plain).stall_reserve(times);
             let feed = Manager::start().connection(config).await.unwrap();
             let _events = feed.subscriber().max_queued_bytes(CAPACITY).events();
             feed.connect().await.unwrap();
