@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use ring::{digest, hmac};
 use serde::Deserialize;
 use serde_json::json;
+use tokio::time::Instant;
 
 use super::{
     MINUTE, Names, SECOND, budget, emit,
@@ -20,7 +21,7 @@ use super::{
 use crate::{
     BoxError, ConfigError,
     http::{self, Verdict},
-    limit::{Backoff, Budget, Limit},
+    limit::{Backoff, Budget, Limit, system_time},
     markets::{Channel, Keys, Level, Side, Topic, Trade, Update, Venue},
     ws::{self, Items, Meaning, Message, Payload, Rules, Session},
 };
@@ -160,7 +161,7 @@ fn classify(response: &http::Response) -> Option<Verdict> {
         Some(rest::throttled(response, 10 * SECOND))
     } else if let Some((_, until)) = error.split_once("Throttled:") {
         let until = Duration::from_secs(until.trim().parse::<u32>().unwrap_or(0).into());
-        let wait = (SystemTime::UNIX_EPOCH + until).duration_since(SystemTime::now());
+        let wait = (SystemTime::UNIX_EPOCH + until).duration_since(system_time(Instant::now()));
         Some(rest::throttled(
             response,
             wait.unwrap_or(SECOND).min(15 * MINUTE),

@@ -4,7 +4,7 @@ use std::{cell::Cell, time::SystemTime};
 
 use actix_tether::{
     http::{self, Method, Outcome},
-    limit::Cost,
+    limit::{Cost, system_time},
     markets::{Keys, Venue as _},
     testkit::Reply,
 };
@@ -182,6 +182,27 @@ fn krakens_counter_paces_a_burst() {
             api.get("/").send().await.unwrap();
         }
         assert!((secs(15)..secs(18)).contains(&started.elapsed()));
+    });
+}
+
+#[test]
+fn krakens_throttle_ends_at_the_time_that_it_names() {
+    simulate(1, async {
+        tokio::time::sleep(Duration::from_secs(3600)).await;
+        let venue = Venue::builder().on_request(|request| match request.number() {
+            1 => {
+                let now = system_time(Instant::now()).duration_since(SystemTime::UNIX_EPOCH);
+                let error = format!("EService: Throttled: {}", now.unwrap().as_secs() + 30);
+                Reply::ok(json!({ "error": [error] }).to_string())
+            }
+            _ => Reply::ok("{}"),
+        });
+        let venue = venue.build();
+        let (api, began) = (host(Format::Kraken, &venue, None, 0).await, Instant::now());
+        api.post("/order").send().await.unwrap_err();
+        api.post("/order").send().await.unwrap();
+        let waited = began.elapsed().as_secs();
+        assert!((20..=31).contains(&waited), "{waited}");
     });
 }
 
